@@ -1,0 +1,25 @@
+# Each target makes its own virtual environment. Choose the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+
+.PHONY: demo test benchmarks clean
+
+demo: .venv-examples/installed
+	.venv-examples/bin/python examples/logistic_path.py
+
+test: .venv-test/installed
+	.venv-test/bin/ruff check .
+	.venv-test/bin/ruff format --check .
+	.venv-test/bin/mypy
+	.venv-test/bin/pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+benchmarks: .venv-benchmarks/installed
+	.venv-benchmarks/bin/python -m benchmarks
+
+.PRECIOUS: .venv-%/installed
+.venv-%/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-$*
+	.venv-$*/bin/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+clean:
+	rm -rf .venv-* build dist

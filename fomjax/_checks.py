@@ -1,0 +1,194 @@
+"""Turning inputs into arrays, and refusing bad ones.
+
+A check on values raises when they are concrete, also inside `jit`, and then adds nothing to the
+program. When they are traced it returns a flag, which `nan_unless` turns into NaN.
+"""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from fomjax._tree import PyTree, Scalar
+
+T = TypeVar("T")
+
+
+def is_concrete(*trees: PyTree) -> bool:
+    """Whether this process can read every leaf now."""
+    return all(
+        not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(trees)
+    )
+
+
+def is_scipy_sparse(value: Any) -> bool:
+    return hasattr(value, "tocoo")
+
+
+def _is_number_list(value: Any) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(item, numbers.Number | np.bool_) or _is_number_list(item) for item in value
+    )
+
+
+def _is_one_array(value: Any) -> bool:
+    return _is_number_list(value) or hasattr(value, "__array__") or hasattr(value, "todense")
+
+
+def _from_host(value: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+        if array.dtype == object:  # as from a data frame whose columns differ in type
+            array = np.array(array.tolist())
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"{name} must be a number or an array of numbers, got {type(value).__name__}"
+            + (f" of dtype {array.dtype}" if array.ndim else "")
+        )
+    return array
+
+
+def as_array(value: Any, name: str) -> Array:
+    """One floating-point array, still concrete inside `jit` if `value` was.
+
+    Python numbers, integers and Booleans become weakly typed, so that they take the precision of
+    whatever they meet. Half precision becomes float32.
+    """
+    if hasattr(value, "todense"):
+        value = value.todense()
+    if not isinstance(value, jax.Array | int | float | complex):
+        value = _from_host(value, name) if is_concrete(value) else jnp.asarray(value)
+    if isinstance(value, jax.core.Tracer):
+        return _floating(value)
+    with jax.ensure_compile_time_eval():
+        if isinstance(value, int):
+            value = float(value)
+        if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+            wide = np.abs(value.astype(float)).max(initial=0) >= 2**31  # would wrap as int32
+            value = value.astype(float) if wide else value
+        return _floating(value if isinstance(value, jax.Array) else jax.device_put(value))
+
+
+def _floating(array: Array) -> Array:
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        return array * 1.0
+    return array.astype(jnp.float32) if array.dtype.itemsize < 4 else array
+
+
+def as_tree(value: Any, name: str) -> PyTree:
+    """An array, or a pytree of arrays. A nested list of plain numbers is one array."""
+    tree = jax.tree.map(lambda leaf: as_array(leaf, name), value, is_leaf=_is_one_array)
+    if not jax.tree.leaves(tree):
+        raise TypeError(f"{name} must be an array or a pytree of arrays, got {value!r}")
+    return tree
+
+
+def as_scalar(value: Any, name: str) -> Array:
+    """One real number."""
+    array = as_array(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, got an array of shape {array.shape}")
+    require_real(array, name)
+    return array
+
+
+def as_count(value: Any, name: str, least: int = 0) -> int:
+    """A whole number that is fixed at compile time."""
+    if not is_concrete(value):
+        raise TypeError(f"{name} must be a Python int, not traced: mark it static in jax.jit")
+    array = np.asarray(value)
+    if array.ndim or array.dtype.kind not in "iuf" or not float(array).is_integer():
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if not least <= int(array) < 2**31:
+        raise ValueError(f"{name} must be at least {least} and below 2**31, got {value!r}")
+    return int(array)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    """True or False, fixed at compile time."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def require(holds: Callable[..., Any], message: str, *values: PyTree) -> Scalar:
+    """Raise `ValueError(message)` unless `holds(*values)` everywhere.
+
+    `holds` gets NumPy arrays or tracers, so it should keep to operators and array methods.
+
+    Returns:
+        True if the values are concrete, and otherwise a traced flag for `nan_unless`.
+    """
+    if not is_concrete(values):
+        return jnp.all(holds(*values))
+    arrays = jax.tree.map(np.asarray, values)
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        if np.all(holds(*arrays)):
+            return True
+    leaves = jax.tree.leaves(arrays)
+    if all(leaf.ndim == 0 for leaf in leaves):
+        message += ", got " + " and ".join(f"{leaf.item():g}" for leaf in leaves)
+    raise ValueError(message)
+
+
+def require_finite(tree: PyTree, name: str) -> None:
+    """Refuse NaN and infinity in the concrete leaves. Traced ones spread to the result anyway."""
+    for leaf in jax.tree.leaves(tree):
+        if is_concrete(leaf) and not np.isfinite(np.asarray(leaf)).all():
+            raise ValueError(f"{name} contains NaN or infinity: every entry must be finite")
+
+
+def require_real(tree: PyTree, name: str) -> None:
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(tree)):
+        raise TypeError(f"{name} must be real, got complex numbers, which have no order")
+
+
+def nan_unless(valid: Scalar, tree: T) -> T:
+    """`tree`, with NaN for its values and derivatives if a traced check failed."""
+    if valid is True:
+        return tree
+    return jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan), tree)
+
+
+def shapes(tree: PyTree) -> PyTree:
+    """The shape of an array, or the pytree of shapes, to compare or to show in a message."""
+    return jax.tree.map(lambda leaf: tuple(jnp.shape(leaf)), tree)
+
+
+def same_shapes(a: PyTree, b: PyTree) -> bool:
+    return jax.tree.structure(a) == jax.tree.structure(b) and all(
+        jnp.shape(p) == jnp.shape(q)
+        for p, q in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    )
+
+
+def fit(parameter: PyTree, x: PyTree, name: str, point: str = "x") -> PyTree:
+    """Spread a parameter over the structure and shapes of `x`, never enlarging `x`.
+
+    The parameter may be one array, or a pytree that is a prefix of the structure of `x`.
+    """
+    mismatch = ValueError(
+        f"{name} has shape {shapes(parameter)} but {point} has shape {shapes(x)}: "
+        f"give {name} as a single number or in the shape of {point}"
+    )
+
+    def spread(part: Array, leaf: Array) -> Array:
+        shape = jnp.shape(leaf)
+        pairs = zip(jnp.shape(part)[::-1], shape[::-1], strict=False)
+        if jnp.ndim(part) > len(shape) or any(m not in (1, n) for m, n in pairs):
+            raise mismatch
+        return jnp.broadcast_to(part, shape) if jnp.ndim(part) else part
+
+    try:
+        return jax.tree.map(lambda p, sub: jax.tree.map(lambda v: spread(p, v), sub), parameter, x)
+    except ValueError:
+        raise mismatch from None

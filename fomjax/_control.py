@@ -1,0 +1,80 @@
+"""Control flow and precision that hold on every platform and under `jax.shard_map`.
+
+`shard_map` types each value by the mesh axes along which it varies, and a loop's carry must keep
+its type. The loops here cast a constant start to the type that the body gives it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+from fomjax._tree import PyTree
+
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """Trace matrix products at the highest precision, unless the user has chosen one.
+
+    Accelerators round the factors of float32 products by default, which stalls a line search.
+    Works as a decorator too.
+    """
+    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+        yield
+
+
+def is_manual() -> bool:
+    """Whether this code is being traced inside `shard_map`."""
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def varying_axes(tree: PyTree) -> frozenset[Any]:
+    """The mesh axes along which some leaf (an array or an abstract value) varies."""
+    types = (
+        leaf if hasattr(leaf, "manual_axis_type") else jax.typeof(leaf)
+        for leaf in jax.tree.leaves(tree)
+    )
+    return frozenset().union(*(t.manual_axis_type.varying for t in types if t.manual_axis_type))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf as varying along `axes`."""
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - varying_axes(leaf), key=str))
+        return lax.pcast(leaf, missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def _output_axes(function: Callable[..., Any], *args: Any) -> frozenset[Any]:
+    if not is_manual():
+        return frozenset()
+    return varying_axes((args, jax.make_jaxpr(lambda *a: function(*a))(*args).out_avals))
+
+
+def while_loop(keep_going: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop`."""
+    axes = _output_axes(lambda carry: (keep_going(carry), body(carry)), start)
+    return lax.while_loop(keep_going, lambda carry: vary(body(carry), axes), vary(start, axes))
+
+
+def scan(body: Callable[[T], tuple[T, Any]], start: T, length: int) -> tuple[T, Any]:
+    """`lax.scan` over no inputs. It can be differentiated in reverse."""
+    axes = _output_axes(body, start)
+    return lax.scan(lambda carry, _: vary(body(carry), axes), vary(start, axes), length=length)
+
+
+def repair(needed: Any, fix: Callable[[T], T], value: T) -> T:
+    """`fix(value)` if needed, else `value`.
+
+    Under `vmap`, `lax.cond` always pays for both branches. This pays for `fix` only when some
+    instance needs it. It has no reverse-mode derivative.
+    """
+    return while_loop(lambda c: c[0], lambda c: (c[0] & False, fix(c[1])), (needed, value))[1]

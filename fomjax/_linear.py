@@ -1,0 +1,178 @@
+"""Linear maps: callables, dense matrices and sparse matrices behind one interface."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental import sparse
+
+from fomjax import _checks as checks
+from fomjax import _tree as tree
+from fomjax._control import full_precision
+from fomjax._node import Node, hold
+from fomjax._tree import PyTree, Scalar
+
+
+class LinearMap(Node):
+    """A linear map x ↦ Ax between arrays or pytrees. It is a pytree.
+
+    Wherever a `LinearMap` is expected, a 2-D array, a JAX or SciPy sparse matrix, a bare callable
+    and None (the identity) work too.
+
+    Args:
+        forward: x ↦ Ax, or a matrix.
+        adjoint: y ↦ A*y, with ⟨Ax, y⟩ = ⟨x, A*y⟩. By default it comes from transposing `forward`.
+        norm: An upper bound on ‖A‖₂. By default solvers that need it estimate it.
+
+    Example:
+        >>> differences = fom.LinearMap(jnp.diff, norm=2.0)
+        >>> print(differences(jnp.array([1.0, 4.0, 9.0])))
+        [3. 5.]
+    """
+
+    _norm: Array | None = None
+
+    def __init__(
+        self,
+        forward: Any,
+        adjoint: Callable[[Any], Any] | None = None,
+        *,
+        norm: Scalar | None = None,
+    ) -> None:
+        self._map = hold(forward, "forward") if callable(forward) else _matrix(forward, "forward")
+        self._given_adjoint = None if adjoint is None else hold(adjoint, "adjoint")
+        if norm is not None:
+            self._norm = checks.as_scalar(norm, "norm")
+            message = "norm must be positive and finite"
+            checks.require(lambda n: (n > 0) & (n < np.inf), message, self._norm)
+
+    @full_precision()
+    def __call__(self, x: PyTree) -> PyTree:
+        """Ax."""
+        return self._forward(checks.as_tree(x, "x"))
+
+    @full_precision()
+    def adjoint(self, y: PyTree, like: PyTree = None) -> PyTree:
+        """A*y. A map given by a callable alone needs `like`, any point of the shape of x."""
+        like = None if like is None else checks.as_tree(like, "like")
+        return self._adjoint(checks.as_tree(y, "y"), like)
+
+    def _forward(self, x: PyTree) -> PyTree:
+        return self._map(x)
+
+    def _adjoint(self, y: PyTree, like: PyTree) -> PyTree:
+        if self._given_adjoint is not None:
+            return self._given_adjoint(y)
+        if isinstance(self._map, LinearMap):
+            return self._map._adjoint(y, like)
+        if like is None:
+            raise TypeError("like is needed: a callable alone does not tell the shape of x")
+        # The pullback at zero is the transpose. Unlike jax.linear_transpose, it also takes maps
+        # that are written with loops or custom derivative rules.
+        image, pull = jax.vjp(self._forward, tree.zeros_like(like))
+        return tree.conjugate(pull(tree.cast_like(tree.conjugate(y), image))[0])
+
+    def _is_from_user(self) -> bool:
+        """Whether linearity or the adjoint rests on the user's word."""
+        if isinstance(self._map, LinearMap) and self._given_adjoint is None:
+            return self._map._is_from_user()
+        return True
+
+
+class BuiltIn(LinearMap):
+    """A map that is linear by construction, with its own exact adjoint."""
+
+    def __init__(self) -> None:
+        pass
+
+    def _is_from_user(self) -> bool:
+        return False
+
+
+class Identity(BuiltIn):
+    def _forward(self, x: PyTree) -> PyTree:
+        return x
+
+    def _adjoint(self, y: PyTree, like: PyTree) -> PyTree:
+        return y
+
+
+def _require_columns(shape: tuple[int, ...], x: PyTree) -> None:
+    if not isinstance(x, jax.Array) or x.ndim not in (1, 2) or x.shape[0] != shape[1]:
+        raise ValueError(
+            f"the matrix A has shape {shape} but x has shape {checks.shapes(x)}: "
+            f"x (and x0) must have shape ({shape[1]},) or ({shape[1]}, k)"
+        )
+
+
+class Dense(BuiltIn):
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    def _forward(self, x: PyTree) -> Array:
+        _require_columns(self.matrix.shape, x)
+        return self.matrix @ x
+
+    def _adjoint(self, y: PyTree, like: PyTree) -> Array:
+        # y @ A rather than A.T @ y, which XLA's CPU back end makes several times slower.
+        return jnp.conj(jnp.conj(y).T @ self.matrix).T
+
+
+class Sparse(BuiltIn):
+    """A matrix in coordinate form. Entries whose index is out of range are padding."""
+
+    _static: ClassVar = ("shape",)
+
+    def __init__(self, values: Array, rows: Array, columns: Array, shape: tuple[int, ...]) -> None:
+        self.values, self.rows, self.columns, self.shape = values, rows, columns, shape
+
+    def _forward(self, x: PyTree) -> Array:
+        _require_columns(self.shape, x)
+        return _gather_and_add(self.values, x, self.columns, self.rows, self.shape[0])
+
+    def _adjoint(self, y: PyTree, like: PyTree) -> Array:
+        return _gather_and_add(jnp.conj(self.values), y, self.rows, self.columns, self.shape[1])
+
+
+def _gather_and_add(values: Array, x: Array, source: Array, target: Array, length: int) -> Array:
+    terms = values.reshape(-1, *[1] * (x.ndim - 1)) * x.at[source].get(mode="fill", fill_value=0)
+    return jax.ops.segment_sum(terms, target, length)
+
+
+def _sparse(A: Any, name: str) -> Sparse:
+    if checks.is_scipy_sparse(A):
+        entries = A.tocoo()
+        with jax.ensure_compile_time_eval():
+            values, rows, columns = entries.data, *map(jax.device_put, (entries.row, entries.col))
+    else:
+        with jax.ensure_compile_time_eval():
+            entries = A.to_bcoo() if isinstance(A, sparse.BCSR) else A
+            entries = entries.update_layout(n_batch=0, n_dense=0)
+            values, rows, columns = entries.data, entries.indices[:, 0], entries.indices[:, 1]
+    return Sparse(checks.as_array(values, name), rows, columns, tuple(map(int, A.shape)))
+
+
+def _matrix(A: Any, name: str) -> LinearMap:
+    is_sparse = checks.is_scipy_sparse(A) or isinstance(A, sparse.BCOO | sparse.BCSR)
+    A = A if is_sparse else checks.as_array(A, name)
+    if A.ndim != 2:
+        raise ValueError(
+            f"{name} must be a 2-D matrix, a LinearMap or a callable, got shape {A.shape}"
+        )
+    matrix = _sparse(A, name) if is_sparse else Dense(A)
+    checks.require_finite(matrix, name)
+    return matrix
+
+
+def as_linear_map(A: Any, name: str) -> LinearMap:
+    """A `LinearMap` from any of the forms that stand for one."""
+    if A is None:
+        return Identity()
+    if isinstance(A, LinearMap):
+        return A
+    return LinearMap(A) if callable(A) else _matrix(A, name)
