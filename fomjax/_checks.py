@@ -6,8 +6,10 @@ program. When they are traced it returns a flag, which `nan_unless` turns into N
 
 from __future__ import annotations
 
+import functools
 import numbers
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -26,6 +28,17 @@ def is_concrete(*trees: PyTree) -> bool:
         not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "is_fully_addressable", True)
         for leaf in jax.tree.leaves(trees)
     )
+
+
+def is_number(value: PyTree, number: float) -> bool:
+    """Whether `value` is known now to be that one number."""
+    single = isinstance(value, jax.Array) and value.ndim == 0
+    return single and is_concrete(value) and bool(np.asarray(value) == number)
+
+
+def frozen(tree: T) -> T:
+    """`lax.stop_gradient`, which leaves concrete arrays concrete."""
+    return jax.tree.map(lambda v: v if is_concrete(v) else jax.lax.stop_gradient(v), tree)
 
 
 def is_scipy_sparse(value: Any) -> bool:
@@ -140,6 +153,12 @@ def require(holds: Callable[..., Any], message: str, *values: PyTree) -> Scalar:
     raise ValueError(message)
 
 
+def all_of(flags: Iterable[Scalar]) -> Scalar:
+    """Combine flags from `require`. The result is True itself if none is traced."""
+    traced = [flag for flag in flags if flag is not True]
+    return functools.reduce(operator.and_, traced) if traced else True
+
+
 def require_finite(tree: PyTree, name: str) -> None:
     """Refuse NaN and infinity in the concrete leaves. Traced ones spread to the result anyway."""
     for leaf in jax.tree.leaves(tree):
@@ -192,3 +211,42 @@ def fit(parameter: PyTree, x: PyTree, name: str, point: str = "x") -> PyTree:
         return jax.tree.map(lambda p, sub: jax.tree.map(lambda v: spread(p, v), sub), parameter, x)
     except ValueError:
         raise mismatch from None
+
+
+def require_shaped_as(parameter: PyTree, x: PyTree, name: str, point: str = "x") -> None:
+    """Refuse a parameter that `fit` would broadcast, unless it is a single number."""
+
+    def exact(part: Array, subtree: PyTree) -> bool:
+        return jnp.ndim(part) == 0 or same_shapes(part, subtree)
+
+    try:
+        fits = all(jax.tree.leaves(jax.tree.map(exact, parameter, x)))
+    except ValueError:
+        fits = False
+    if not fits:
+        raise ValueError(
+            f"{name} has shape {shapes(parameter)} but {point} has shape {shapes(x)}: "
+            "they must be the same"
+        )
+
+
+def paired(a: PyTree, b: PyTree, a_name: str, b_name: str) -> list[tuple[Array, Array]]:
+    """The pairs of leaves that meet when two parameters are spread over the same point."""
+    pairs: list[tuple[Array, Array]] = []
+
+    def meet(p: PyTree, q: PyTree) -> None:
+        if isinstance(p, jax.Array) or isinstance(q, jax.Array):
+            pairs.extend((u, v) for u in jax.tree.leaves(p) for v in jax.tree.leaves(q))
+        else:
+            jax.tree.map(meet, p, q, is_leaf=lambda node: node is not p)
+
+    try:
+        meet(a, b)
+        for u, v in pairs:
+            np.broadcast_shapes(u.shape, v.shape)
+    except ValueError:
+        raise ValueError(
+            f"{a_name} has shape {shapes(a)} but {b_name} has shape {shapes(b)}: "
+            "give each as a single number or in the shape of x"
+        ) from None
+    return pairs

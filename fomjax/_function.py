@@ -16,6 +16,8 @@ from fomjax import _tree as tree
 from fomjax._control import full_precision
 from fomjax._linear import LinearMap, as_linear_map
 from fomjax._node import Node, hold
+from fomjax._operators import _inputs as inputs
+from fomjax._operators._pieces import tolerance, with_value
 from fomjax._tree import PyTree, Scalar, Vector
 
 
@@ -64,8 +66,8 @@ class Function(Node):
     def prox(self, x: PyTree, alpha: Scalar) -> PyTree:
         """argmin_u α·f(u) + ½‖u − x‖²."""
         require_oracle(self, "prox", "this function")
-        alpha = checks.as_scalar(alpha, "alpha")
-        valid = checks.require(lambda a: a >= 0, "alpha must be non-negative", alpha)
+        alpha = inputs.step(alpha)
+        valid = checks.is_concrete(alpha) or alpha >= 0  # a projection would ignore a NaN
         return checks.nan_unless(valid, self._prox(checks.as_tree(x, "x"), alpha))
 
     @full_precision()
@@ -89,12 +91,13 @@ class Function(Node):
     def __mul__(self, c: Scalar) -> Function:
         return Scaled(self, c)
 
-    __rmul__ = __mul__
+    def __rmul__(self, c: Scalar) -> Function:
+        return self * c
 
     def __truediv__(self, c: Scalar) -> Function:
-        c = checks.as_scalar(c, "the divisor of a function")
-        checks.require(lambda c: c > 0, "the divisor of a function must be positive", c)
-        return Scaled(self, 1 / c)
+        name = "the divisor of a function"
+        c = inputs.checked(checks.as_scalar(c, name), lambda c: c > 0, f"{name} must be positive")
+        return self * (1 / c)
 
     def __add__(self, other: Any) -> Function:
         if isinstance(other, numbers.Number) and other == 0:  # the start of the built-in sum
@@ -208,7 +211,12 @@ def as_function(f: Any, name: str) -> Function:
         return f
     if not callable(f):
         raise TypeError(f"{name} must be a Function, a callable or None, got {type(f).__name__}")
-    if getattr(f, "__module__", "").startswith(("fomjax.functions", "fomjax.sets")):
+    module = getattr(f, "__module__", None) or ""
+    if module.startswith("fomjax._operators"):
+        kind, _, entry = f.__name__.partition("_")
+        catalogue = "sets" if kind == "proj" else "functions"
+        raise TypeError(f"{name} is the operator {f.__name__}: use {catalogue}.{entry}(...)")
+    if module.startswith(("fomjax.functions", "fomjax.sets")):
         raise TypeError(f"{name} is the constructor {f.__name__}: call it, as {f.__name__}(...)")
     return Function(f)
 
@@ -226,11 +234,7 @@ class Scaled(Derived):
     """x ↦ c·f(x)."""
 
     def __init__(self, f: Function, c: Scalar) -> None:
-        name = "the factor c in c * f"
-        c = checks.as_scalar(c, name)
-        checks.require_finite(c, name)
-        checks.require(lambda c: c >= 0, f"{name} must be non-negative", c)
-        self._f, self._c = f, c
+        self._f, self._c = f, inputs.amount(c, "the factor c in c * f")
 
     def _checked(self, result: PyTree) -> PyTree:
         return checks.nan_unless(checks.is_concrete(self._c) or self._c >= 0, result)
@@ -260,14 +264,22 @@ class Shifted(Derived):
     """x ↦ f(x − b)."""
 
     def __init__(self, f: Function, b: PyTree) -> None:
-        self._f, self._b = f, checks.as_tree(b, "b")
-        checks.require_finite(self._b, "b")
+        self._f, self._b = f, inputs.data(b, "b")
 
     def _offset(self, x: PyTree) -> Vector:
         return Vector(checks.fit(self._b, x, "b"))
 
     def _value(self, x: PyTree) -> Array:
-        return self._f._value((Vector(x) - self._offset(x)).tree)
+        y = (Vector(x) - self._offset(x)).tree
+        if self._has("set") and self._has("prox"):
+            # Adding b and taking it off again rounds at the scale of b, of which the set knows
+            # nothing. A point that is no further out than that is moved back in.
+            f, x, start = checks.frozen((self._f, x, y))
+            nearest = jax.lax.stop_gradient(f._prox(start, 0.0))
+            rounding = 2 * tree.epsilon(x) * tree.norm(x) + tolerance(x) * tree.norm(start)
+            close = tree.norm((Vector(nearest) - Vector(start)).tree) <= rounding
+            y = jax.tree.map(with_value, y, tree.cast_like(tree.where(close, nearest, start), y))
+        return self._f._value(y)
 
     def _grad(self, x: PyTree) -> PyTree:
         return self._f._grad((Vector(x) - self._offset(x)).tree)
@@ -284,8 +296,7 @@ class Tilted(Derived):
     """x ↦ f(x) + ⟨c, x⟩."""
 
     def __init__(self, f: Function, c: PyTree) -> None:
-        self._f, self._c = f, checks.as_tree(c, "c")
-        checks.require_finite(self._c, "c")
+        self._f, self._c = f, inputs.data(c, "c")
 
     def _slope(self, x: PyTree) -> Vector:
         return Vector(checks.fit(self._c, x, "c"))

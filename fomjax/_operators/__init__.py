@@ -1,0 +1,1 @@
+"""Prox maps and projections: pure array code."""

@@ -1,0 +1,82 @@
+"""Sets, which are functions that can also project and test membership."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fomjax import _checks as checks
+from fomjax import _tree as tree
+from fomjax._control import full_precision
+from fomjax._function import Entry, Function, Recipe, Scaled, Shifted
+from fomjax._operators import _inputs as inputs
+from fomjax._tree import PyTree, Scalar, Vector
+
+
+class Set(Function):
+    """A closed convex set, as its indicator function: 0 on the set and ∞ elsewhere.
+
+    Its prox is the projection. `s.shift(b)` is the set moved by b, and `c * s` is the same set.
+    """
+
+    @full_precision()
+    def project(self, x: PyTree) -> PyTree:
+        """The point of the set that is nearest to x."""
+        return self._prox(checks.as_tree(x, "x"), 1.0)
+
+    @full_precision()
+    def contains(self, x: PyTree, tol: Scalar | None = None) -> Array:
+        """Whether x is in the set.
+
+        Args:
+            x: The point.
+            tol: The distance from the set that is allowed, relative to ‖x‖. By default only
+                rounding is allowed for, as in the set's value.
+        """
+        x = checks.as_tree(x, "x")
+        if tol is None:
+            return self._value(x) == 0
+        distance = tree.norm((Vector(x) - Vector(self._prox(x, 1.0))).tree)
+        return (distance <= inputs.amount(tol, "tol") * tree.norm(x)) & (distance < jnp.inf)
+
+    def shift(self, b: PyTree) -> Set:
+        """The set moved by b."""
+        return ShiftedSet(self, b)
+
+    def __mul__(self, c: Scalar) -> Set:
+        return ScaledSet(self, c)
+
+    def _has(self, trait: str) -> bool:
+        return trait in ("prox", "set")
+
+
+class SetEntry(Set, Entry):
+    """A catalogue set."""
+
+    def __repr__(self) -> str:
+        return f"<Set {self._recipe.name}>"
+
+
+class ShiftedSet(Set, Shifted):
+    pass
+
+
+class ScaledSet(Set, Scaled):
+    pass
+
+
+def set_recipe(name: str, holds: Callable[..., Any], project: Callable[..., PyTree]) -> Recipe:
+    """The recipe of a set. Both functions take the point and then the set's parameters."""
+
+    def value(x: PyTree, *parameters: PyTree, **options: Any) -> Array:
+        frozen = checks.frozen(parameters)
+        inside = holds(lax.stop_gradient(x), *frozen, **options)
+        return jnp.where(inside, 0, jnp.inf).astype(tree.real_dtype(x))
+
+    def prox(x: PyTree, *parameters_and_alpha: PyTree, **options: Any) -> PyTree:
+        return project(x, *parameters_and_alpha[:-1], **options)
+
+    return Recipe(name, value, prox, grad=lambda x, *_, **__: tree.zeros_like(x))

@@ -1,0 +1,123 @@
+"""Functions that take any array or pytree as one long vector."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax import _checks as checks
+from fomjax import _tree as tree
+from fomjax._function import ZERO, Entry, Function, Recipe
+from fomjax._operators import _entrywise as entrywise
+from fomjax._operators import _euclidean as euclidean
+from fomjax._operators import _inputs as inputs
+from fomjax._operators._pieces import modulus, soft_threshold, squared_norm
+from fomjax._tree import PyTree, Scalar
+
+
+def zero() -> Function:
+    """The function that is 0 everywhere. Its prox is the identity."""
+    return Entry(ZERO)
+
+
+def _l1_value(x: PyTree, weights: PyTree = 1.0) -> Array:
+    weights = checks.fit(weights, x, "weights")
+    return tree.total(jax.tree.map(lambda v, w: w * modulus(v), x, weights))
+
+
+_L1 = Recipe("l1", _l1_value, entrywise.l1)
+
+
+def l1(weights: PyTree = 1.0) -> Function:
+    """Σ wᵢ|xᵢ|. The weights w ≥ 0 are a number, an array or a pytree.
+
+    Example:
+        >>> print(functions.l1([1.0, 0.0]).prox([3.0, 3.0], 1.0))
+        [2. 3.]
+    """
+    return Entry(_L1, inputs.weights(weights))
+
+
+def _elastic_value(x: PyTree, l1: Array, l2: Array) -> Array:
+    return tree.total(jax.tree.map(lambda v: l1 * modulus(v) + l2 / 2 * (v * v.conj()).real, x))
+
+
+def _elastic_prox(x: PyTree, l1: Array, l2: Array, alpha: Scalar) -> PyTree:
+    return jax.tree.map(lambda v: soft_threshold(v, alpha * l1) / (1 + alpha * l2), x)
+
+
+def _elastic_grad_conj(y: PyTree, l1: Array, l2: Array) -> PyTree:
+    checks.require(lambda l2: l2 > 0, "grad_conj needs a positive l2", l2)
+    return jax.tree.map(lambda v: soft_threshold(v, l1) / l2, y)
+
+
+_ELASTIC = Recipe("elastic_net", _elastic_value, _elastic_prox, grad_conj=_elastic_grad_conj)
+
+
+def elastic_net(l1: Scalar, l2: Scalar) -> Function:
+    """l1·‖x‖₁ + (l2/2)·‖x‖₂². It has a prox and, if l2 > 0, `grad_conj`."""
+    return Entry(_ELASTIC, inputs.amount(l1, "l1"), inputs.amount(l2, "l2"))
+
+
+def _positive_value(x: PyTree) -> Array:
+    checks.require_real(x, "x")
+    return tree.total(jax.tree.map(lambda v: jnp.where(v <= 0, 0, v), x))
+
+
+def _positive_prox(x: PyTree, alpha: Scalar) -> PyTree:
+    checks.require_real(x, "x")
+    return jax.tree.map(lambda v: jnp.where(v <= 0, v, jnp.where(v < alpha, 0, v - alpha)), x)
+
+
+_POSITIVE = Recipe("positive_part", _positive_value, _positive_prox)
+
+
+def positive_part() -> Function:
+    """Σ max(xᵢ, 0). Shifted and composed with a matrix, it is the hinge loss."""
+    return Entry(_POSITIVE)
+
+
+def _length(x: PyTree) -> Array:
+    # In float64 the squares hold from 1e-154 to 1e154, so a guard is not worth its reduction.
+    return tree.root(squared_norm(x)) if tree.real_dtype(x).itemsize == 8 else tree.norm(x)
+
+
+_EUCLIDEAN = Recipe("euclidean_norm", _length, euclidean.euclidean_norm)
+
+
+def euclidean_norm() -> Function:
+    """‖x‖₂, which for a matrix is the Frobenius norm."""
+    return Entry(_EUCLIDEAN)
+
+
+def _huber_value(x: PyTree, mu: Array) -> Array:
+    inner = _length(x) < mu
+    knee = jnp.where(inner, mu, 1)
+    scaled = jax.tree.map(lambda v: jnp.where(inner, v, 0) / knee, x)
+    return jnp.where(inner, knee / 2 * squared_norm(scaled), _length(x) - mu / 2)
+
+
+_HUBER = Recipe("huber", _huber_value, euclidean.huber)
+
+
+def huber(mu: Scalar) -> Function:
+    """‖x‖₂²/(2μ) if ‖x‖₂ ≤ μ, and ‖x‖₂ − μ/2 otherwise.
+
+    For the sum of the Huber losses of a vector's entries, use `along(huber(mu), 1)` on a column.
+    """
+    return Entry(_HUBER, inputs.amount(mu, "mu"))
+
+
+def neg_sum_log_value(x: PyTree) -> Array:
+    checks.require_real(x, "x")
+    barrier = lambda v: jnp.where(v <= 0, jnp.inf, -jnp.log(jnp.where(v <= 0, 1, v)))
+    return tree.total(jax.tree.map(barrier, x))
+
+
+_NEG_SUM_LOG = Recipe("neg_sum_log", neg_sum_log_value, entrywise.neg_sum_log)
+
+
+def neg_sum_log() -> Function:
+    """−Σ log xᵢ, and ∞ unless every entry is positive."""
+    return Entry(_NEG_SUM_LOG)
