@@ -55,6 +55,21 @@ def inner(a: PyTree, b: PyTree) -> Array:
     return total(jax.tree.map(_real_product, a, b))
 
 
+def inner_products(*pairs: tuple[PyTree, PyTree]) -> tuple[Array, ...]:
+    """`inner` of each pair, all of one shape, in a single pass over memory."""
+    import os
+    mode = os.environ.get("R", "sep")
+    if mode == "sep":
+        return tuple(inner(a, b) for a, b in pairs)
+    def sums(*terms: Array):
+        if mode == "stack":
+            return jnp.stack([t.ravel() for t in terms]).sum(1)
+        return jax.lax.reduce(terms, (np.zeros((), terms[0].dtype),) * len(terms), lambda a, b: tuple(p + q for p, q in zip(a, b)), tuple(range(terms[0].ndim)))
+    products = [jax.tree.leaves(jax.tree.map(_real_product, a, b)) for a, b in pairs]
+    parts = [sums(*t) for t in zip(*products)]
+    return tuple(_fold(operator.add, (p[i] for p in parts), 0.0) for i in range(len(pairs)))
+
+
 def largest(tree: PyTree) -> Array:
     """The largest modulus of an entry."""
     peaks = (jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,159 @@
+"""One solve: its start, one trip of its loop, and its end. The stopping rules live here."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax import _checks as checks
+from fomjax import _control as control
+from fomjax import _tree as tree
+from fomjax._engine import progress
+from fomjax._engine.method import RUNNING, Method, Report
+from fomjax._engine.options import Options
+from fomjax._engine.solution import History, Solution, Status
+from fomjax._tree import Vector
+
+# A solve stalls when its residual is within NEAR_NOISE times the rounding level and has not
+# fallen for PATIENCE steps plus a share of all steps, since momentum makes it swing slowly.
+NEAR_NOISE = 100
+PATIENCE = 40
+
+
+class Problem(NamedTuple):
+    method: Method
+    x0: Vector
+    memory: Any
+    tol: Array
+    options: Options
+
+
+class Carry(NamedTuple):
+    state: Any
+    status: Array
+    iterations: Array
+    residual: Array
+    least_residual: Array
+    least_at: Array
+    history: History | None
+
+    @property
+    def running(self) -> Array:
+        return self.status == RUNNING
+
+
+def begin(problem: Problem) -> Carry:
+    method, x0, memory, tol, options = problem
+    state = method.init(x0, None if memory is None else _fit_memory(problem))
+    unknown, zero = jnp.full((), jnp.inf, tol.dtype), jnp.int32(0)
+    blank = jnp.full(options.max_iter, jnp.nan, tol.dtype) if options.history else None
+    history = None if blank is None else History(blank, blank, blank)
+    status = jnp.where(jnp.isnan(tol), jnp.int32(Status.NON_FINITE), RUNNING)
+    carry = Carry(state, status, zero, unknown, unknown, zero, history)
+    carry = jax.tree.map(lambda leaf: _firm(leaf, tol.dtype), carry)
+    return control.vary(carry, control.varying_axes(x0))
+
+
+def _firm(leaf: Any, dtype: Any) -> Array:
+    """A strongly typed array. Python numbers take the solve's precision, or int32."""
+    kind = jax.typeof(leaf)
+    if kind.weak_type:
+        return jnp.asarray(leaf, {"f": dtype, "i": jnp.int32}.get(kind.dtype.kind, kind.dtype))
+    return jnp.asarray(leaf)
+
+
+def _fit_memory(problem: Problem) -> Any:
+    method, memory = problem.method, problem.memory
+    fresh = jax.eval_shape(lambda p: end(p, begin(p)).state, problem._replace(memory=None))
+    if type(memory) is not type(fresh):
+        raise TypeError(
+            f"state must be the .state of an earlier {method.name} solution, "
+            f"got {type(memory).__name__}"
+        )
+    if not checks.same_shapes(memory, fresh):
+        raise ValueError(
+            f"state comes from a problem of other shapes: its point has shape "
+            f"{checks.shapes(memory.x.tree)} and x0 has shape {checks.shapes(problem.x0.tree)}, "
+            f"and duals must match too. Map a batched state with vmap"
+        )
+    return tree.cast_like(memory, fresh)
+
+
+def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
+    """One trial step. The caller must keep the old carry, but for its history, once it ended."""
+    state, report = problem.method.step(carry.state)
+    accepted = report.accepted & carry.running
+    iterations = carry.iterations + accepted
+    residual = jnp.where(accepted, report.residual, carry.residual)
+    fell = residual < 0.99 * carry.least_residual
+    least_at = jnp.where(fell, iterations, carry.least_at)
+
+    stops = accepted & (problem.tol > 0)
+    idle = iterations - least_at > PATIENCE + least_at // 4
+    status = jnp.int32(RUNNING)
+    for ended, why in (  # the last that holds wins
+        (iterations >= problem.options.max_iter, Status.MAX_ITER),
+        (stops & idle & (residual <= NEAR_NOISE * report.noise), Status.STALLED),
+        (stops & (residual <= problem.tol), Status.CONVERGED),
+        (jnp.isnan(residual), Status.NON_FINITE),
+        (report.status != RUNNING, report.status),
+    ):
+        status = jnp.where(ended, jnp.int32(why), status)
+
+    history = carry.history
+    if history is not None:
+        slot = jnp.where(accepted, carry.iterations, problem.options.max_iter)
+        entries = tree.cast_like(History(report.value, residual, report.step), history)
+        history = jax.tree.map(lambda h, e: h.at[slot].set(e, mode="drop"), history, entries)
+    if problem.options.callback is not None:
+        progress.call_back(problem.options.callback, accepted, iterations, report.value, residual)
+
+    least = jnp.where(fell, residual, carry.least_residual)
+    new = Carry(state, status, iterations, residual, least, least_at, history)
+    return tree.cast_like(new, carry), report._replace(accepted=accepted)
+
+
+def keep_if_ended(old: Carry, new: Carry) -> Carry:
+    # The history masks its own writes: selecting all of it would cost max_iter at each trip.
+    return tree.where(old.running, new, old._replace(history=new.history))
+
+
+def masked_trip(problem: Problem, carry: Carry) -> Carry:
+    """A trip that leaves a solve as it is once it has ended."""
+    return keep_if_ended(carry, trip(problem, carry)[0])
+
+
+def end(problem: Problem, carry: Carry) -> Solution:
+    """The solution, with `x` and `dual` still as `Vector`s."""
+    result, dtype = problem.method.result(carry.state), problem.tol.dtype
+    status = jnp.where(result.status == RUNNING, carry.status, jnp.int32(result.status))
+    broken = jnp.isnan(result.value) | ~tree.all_finite(result.x)
+    solution = Solution(
+        x=result.x,
+        value=jnp.asarray(result.value, dtype),
+        status=jnp.where(broken, jnp.int32(Status.NON_FINITE), status),
+        iterations=carry.iterations,
+        residual=carry.residual,
+        dual=result.dual,
+        infeasibility=jnp.asarray(result.infeasibility, dtype),
+        history=carry.history,
+        state=jax.tree.map(lambda leaf: _firm(leaf, dtype), result.memory),
+    )
+    return control.vary(solution, control.varying_axes(problem.x0))
+
+
+def run(problem: Problem) -> Solution:
+    """Solve one instance."""
+    options = problem.options
+    bar = progress.Bar(problem.method.name, options.max_iter, "it") if options.progress else None
+
+    def body(carry: Carry) -> Carry:
+        carry, report = trip(problem, carry)
+        if bar is not None:
+            bar.show(carry.iterations, ~carry.running, value=report.value, residual=carry.residual)
+        return carry
+
+    return end(problem, control.while_loop(lambda carry: carry.running, body, begin(problem)))

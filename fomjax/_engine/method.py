@@ -1,0 +1,97 @@
+"""What a solver must tell the engine."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+from fomjax._node import Node
+from fomjax._tree import PyTree, Scalar, Vector
+
+RUNNING = -1
+"""The status of a solve that has not ended."""
+
+
+class Report(NamedTuple):
+    """How one trial step went. Fields that nobody reads cost nothing.
+
+    Attributes:
+        value: The objective at the new point, for the history and callbacks.
+        residual: The relative optimality residual. NaN ends the solve as `NON_FINITE`, and
+            infinity means that nothing is known yet.
+        noise: The least residual that rounding allows here. A solve stalls only near it.
+        step: The step length, for the history.
+        accepted: False for a trial that is not an iteration. Such a trial may change only what
+            has no derivative, such as a step length. The fields above are then ignored. A method
+            must fail rather than reject for ever.
+        status: A `Status` to end with, or `RUNNING`.
+    """
+
+    value: Scalar
+    residual: Scalar
+    noise: Scalar
+    step: Scalar
+    accepted: Scalar = True
+    status: Scalar = RUNNING
+
+
+class Result(NamedTuple):
+    """A method's answer.
+
+    Attributes:
+        memory: What a later solve needs to carry on, as the method's own `Memory` type. It holds
+            no cached oracle values, and its structure does not depend on the options.
+        status: A `Status` that overrides the loop's, or `RUNNING`.
+    """
+
+    x: Vector
+    value: Scalar
+    memory: Any
+    dual: Vector | None = None
+    infeasibility: Scalar = 0.0
+    status: Scalar = RUNNING
+
+
+class Method(Node):
+    """An algorithm together with its problem.
+
+    It is a pytree whose leaves are all of the problem's data: hold functions as `Oracle`s, and
+    list the options that are fixed at compile time in `_static`. Its methods are pure, and never
+    differentiate an oracle: capture the derivative as an oracle of its own.
+    """
+
+    name: ClassVar[str]
+    ends_at_max_iter: ClassVar[bool] = False
+    """Whether `MAX_ITER` is the normal end, which needs no warning."""
+
+    def init(self, x0: Vector, memory: Any) -> PyTree:
+        """The loop's state: at `x0` if `memory` is None, and else where that left off."""
+        raise NotImplementedError
+
+    def step(self, state: Any) -> tuple[Any, Report]:
+        """One trial step."""
+        raise NotImplementedError
+
+    def result(self, state: Any) -> Result:
+        raise NotImplementedError
+
+    def for_unrolling(self) -> Self:
+        """This method, with a `step` that can be differentiated in reverse."""
+        return self
+
+    # A method with implicit derivatives states its optimality condition.
+
+    def condition(self, x: Vector, dual: Any, memory: Any) -> tuple[Vector, Any]:
+        """(x, dual) minus its image under a map whose fixed points are the solutions."""
+        raise NotImplementedError
+
+    def dual_unit(self, memory: Any) -> Scalar:
+        """How much of the dual weighs as one unit of x. It balances the linear system."""
+        return 1.0
+
+    def envelope(self, fixed: Self, x: Vector, dual: Any, memory: Any) -> Scalar:
+        """A function of this method's data that has the derivative of the optimal value.
+
+        That is the Lagrangian at the solution, with each non-smooth term replaced by its Moreau
+        envelope. `fixed` is a copy of the method that does not move with the data.
+        """
+        raise NotImplementedError

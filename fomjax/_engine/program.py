@@ -1,0 +1,216 @@
+"""A traced function as a flat list of operations, apart from the data that it captured.
+
+Two programs are equal when they compute the same function of their data and arguments, so that
+one compilation can serve both. Whatever cannot be compared by structure is compared by identity:
+a needless compilation is cheap beside a wrong answer.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend import core
+
+
+class Constant(NamedTuple):
+    value: Any
+
+
+class Operation(NamedTuple):
+    equation: Any  # only its primitive, parameters, effects and context are used
+    inputs: tuple[int | Constant, ...]
+    outputs: tuple[int, ...]
+
+
+class Program:
+    """Operations on numbered values. The arguments come first, and `data` numbers the data."""
+
+    def __init__(
+        self,
+        operations: Sequence[Operation],
+        arity: int,
+        data: Sequence[int],
+        results: Sequence[int | Constant],
+    ) -> None:
+        self.operations, self.arity, self.data, self.results = operations, arity, data, results
+        steps = tuple((_equation_key(e), _key(ins), outs) for e, ins, outs in operations)
+        self._key = (steps, arity, tuple(data), _key(results))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+    def run(self, data: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+        values = dict(enumerate(arguments)) | dict(zip(self.data, data, strict=True))
+
+        def read(source: int | Constant) -> Any:
+            return source.value if isinstance(source, Constant) else values[source]
+
+        for equation, inputs, outputs in self.operations:
+            primitive = equation.primitive
+            with equation.ctx.manager:
+                out = primitive.bind(
+                    *map(read, inputs), **primitive.get_bind_params(equation.params)
+                )
+            values.update(zip(outputs, out if primitive.multiple_results else [out], strict=True))
+        return [read(source) for source in self.results]
+
+    def is_affine(self, results: slice) -> bool:
+        """Whether these results are, by their construction, affine in the arguments."""
+        degrees: dict[Any, int] = dict.fromkeys(range(self.arity), 1)
+
+        def degree(source: int | Constant) -> int:
+            return 0 if isinstance(source, Constant) else degrees.get(source, 0)
+
+        for equation, inputs, outputs in self.operations:
+            degrees.update(dict.fromkeys(outputs, _degree(equation, [*map(degree, inputs)])))
+        return all(degree(source) <= 1 for source in self.results[results])
+
+
+def separate(traced: Any) -> tuple[Program, list[Any]]:
+    """Split the result of `jax.make_jaxpr` into a program and its data.
+
+    Nested `jit`s are inlined, since they can hide data. Numbers in the outermost function count
+    as data too, so that a new penalty or weight needs no new compilation.
+    """
+    arity = len(traced.in_avals)
+    numbers = itertools.count(arity)
+    data: dict[int, Any] = {}
+    operations: list[Operation] = []
+
+    def keep(value: Any) -> int:
+        data[number := next(numbers)] = value
+        return number
+
+    def inline(closed: Any, arguments: Sequence[int | Constant], outermost: bool) -> list[Any]:
+        jaxpr = closed.jaxpr
+        names = dict(zip(jaxpr.invars, arguments, strict=True))
+        names.update(zip(jaxpr.constvars, map(keep, closed.consts), strict=True))
+
+        def read(atom: Any, hoist: bool) -> int | Constant:
+            if not isinstance(atom, core.Literal):
+                return names[atom]
+            if atom.aval.shape or (hoist and atom.aval.dtype.kind in "fc"):
+                return keep(np.asarray(atom.val, atom.aval.dtype))
+            return Constant(atom.val)
+
+        for equation in jaxpr.eqns:
+            name = equation.primitive.name
+            # XLA turns a power with a known exponent into something much cheaper.
+            inputs = [read(atom, outermost and name != "pow") for atom in equation.invars]
+            if name == "jit":
+                outputs = inline(equation.params["jaxpr"], inputs, False)
+            else:
+                outputs = [next(numbers) for _ in equation.outvars]
+                operations.append(Operation(equation, tuple(inputs), tuple(outputs)))
+            names.update(zip(equation.outvars, outputs, strict=True))
+        return [read(atom, outermost) for atom in jaxpr.outvars]
+
+    results = inline(traced, range(arity), True)
+    live = {source for source in results if isinstance(source, int)}
+    needed = []
+    for operation in reversed(operations):
+        if operation.equation.effects or live.intersection(operation.outputs):
+            live.update(source for source in operation.inputs if isinstance(source, int))
+            needed.append(operation._replace(equation=_bare(operation.equation)))
+    used = [number for number in data if number in live]
+    return Program(needed[::-1], arity, used, results), [data[number] for number in used]
+
+
+def _bare(equation: Any) -> Any:
+    """The equation without its inputs, whose literals may be large arrays."""
+    return equation.replace(invars=[])
+
+
+class _Identity:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+def _key(value: Any) -> Hashable:
+    if isinstance(value, Constant | core.Literal):
+        number = value.value if isinstance(value, Constant) else value.val
+        if np.ndim(number):
+            return _Identity(number)
+        return jax.typeof(number), np.asarray(number).tobytes()
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return _jaxpr_key(value)
+    if isinstance(value, tuple | list):
+        return type(value), *map(_key, value)
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return type(value), value
+
+
+def _equation_key(equation: Any) -> Hashable:
+    parameters = equation.params
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        # A reused compilation is never differentiated, so the rules do not matter to it.
+        parameters = {"call_jaxpr": parameters["call_jaxpr"]}
+    types = tuple(variable.aval for variable in equation.outvars)
+    return equation.primitive, types, tuple((k, _key(v)) for k, v in sorted(parameters.items()))
+
+
+def _jaxpr_key(value: Any) -> Hashable:
+    if getattr(value, "consts", None):
+        return _Identity(value)
+    jaxpr = value.jaxpr if isinstance(value, core.ClosedJaxpr) else value
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return _key(atom)
+        return numbers.setdefault(atom, len(numbers))
+
+    inputs = tuple((name(v), v.aval) for v in (*jaxpr.constvars, *jaxpr.invars))
+    body = tuple(
+        (_equation_key(e), tuple(map(name, e.invars)), tuple(map(name, e.outvars)))
+        for e in jaxpr.eqns
+    )
+    return inputs, body, tuple(map(name, jaxpr.outvars))
+
+
+_NONLINEAR = 2
+_PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"})
+# Indices and predicates need no care: any that depends on the arguments is already non-linear.
+_LINEAR = frozenset(
+    {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "fft", "real", "imag", "conj"}
+    | {"complex", "convert_element_type", "copy", "broadcast_in_dim", "reshape", "squeeze"}
+    | {"transpose", "rev", "slice", "split", "concatenate", "stack", "unstack", "pad", "tile"}
+    | {"dynamic_slice", "dynamic_update_slice", "gather", "scatter-add", "select_n", "pvary"}
+    | {"psum_invariant", "reshard", "sharding_constraint"}
+)
+
+
+def _degree(equation: Any, inputs: list[int]) -> int:
+    """0 for a constant, 1 for an affine function of the arguments, 2 for anything else."""
+    name, highest = equation.primitive.name, max(inputs, default=0)
+    if highest == 0:
+        return 0
+    if not all(jax.dtypes.issubdtype(v.aval.dtype, np.inexact) for v in equation.outvars):
+        return _NONLINEAR
+    if name in _PRODUCTS:
+        return min(sum(inputs), _NONLINEAR)
+    is_linear = (
+        name in _LINEAR
+        or (name == "div" and inputs[1] == 0)
+        or (name == "integer_pow" and equation.params["y"] == 1)
+    )
+    return highest if is_linear else _NONLINEAR

@@ -1,0 +1,127 @@
+"""What a solver returns, and what it says when it did not converge."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import os
+import sys
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from fomjax._tree import PyTree
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Solution.status` holds the code as an int32.
+
+    Attributes:
+        CONVERGED: The relative optimality residual is within `tol`.
+        MAX_ITER: `max_iter` steps were taken.
+        STALLED: The residual stopped falling at the level of rounding errors, above `tol`.
+        LINE_SEARCH_FAILED: No step length agreed with the function's values.
+        NON_FINITE: NaN or infinity arose, or a traced argument was out of range.
+        INFEASIBLE: `comd` met no point that satisfies the constraints.
+    """
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    STALLED = 2
+    LINE_SEARCH_FAILED = 3
+    NON_FINITE = 4
+    INFEASIBLE = 5
+
+
+class History(NamedTuple):
+    """One entry for each accepted step, padded with NaN to the shape `(max_iter,)`.
+
+    Attributes:
+        value: The objective after the step.
+        residual: The relative optimality residual after the step.
+        step: The length of the step, such as 1/L.
+    """
+
+    value: Array
+    residual: Array
+    step: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """The outcome of a solve. It is a pytree, so under `vmap` each field gains a batch axis.
+
+    Attributes:
+        x: The point found, shaped as `x0`.
+        value: The true objective F(x). Where g(Ax) is infinite only because Ax lies slightly
+            outside a set, g is taken at the nearest feasible point.
+        status: An int32 code of `Status`.
+        iterations: The accepted steps of this call.
+        residual: The relative optimality residual, which `tol` bounds on convergence.
+        dual: The y with y ∈ ∂g(Ax), or None in models without A. For `nested_fista`, the pair of
+            phi's and g's.
+        infeasibility: The distance from Ax to the domain of g, or `comd`'s largest violation.
+        history: A `History` if one was asked for, else None.
+        state: Pass it as `state=` to carry on. It is opaque, and not a format for storage.
+    """
+
+    x: PyTree
+    value: Array
+    status: Array
+    iterations: Array
+    residual: Array
+    dual: PyTree
+    infeasibility: Array
+    history: History | None
+    state: Any = dataclasses.field(repr=False)
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is `Status.CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve outside `jit` and `vmap` ended without residual ≤ tol. It says what to try."""
+
+
+_ADVICE = {
+    Status.MAX_ITER: "Raise max_iter, carry on with state=solution.state, loosen tol, or scale "
+    "the data. The problem may also be unbounded or infeasible.",
+    Status.STALLED: "Rounding errors allow no more progress. Loosen tol, scale the data, or "
+    "lengthen a fixed step.",
+    Status.LINE_SEARCH_FAILED: "No step agreed with the function's values. Check that the "
+    "function is smooth and that a supplied gradient is right.",
+    Status.NON_FINITE: "NaN or infinity arose. Check the data, that x0 is in the domain, that "
+    "the problem is bounded, and that a fixed step is at most 1/L.",
+    Status.INFEASIBLE: "No iterate met the constraints. Check that they can hold in the domain, "
+    "or raise max_iter or feas_tol.",
+}
+_USE_FLOAT64 = (
+    " This solve ran in float32. For float64, call jax.config.update('jax_enable_x64', True) at "
+    "start-up and pass float64 data."
+)
+
+
+def warn_unconverged(solver: str, solution: Solution, tol: float) -> None:
+    status, single = Status(int(solution.status)), solution.residual.dtype == np.float32
+    message = (
+        f"{solver} ended with {status.name} after {int(solution.iterations)} iterations "
+        f"(residual {float(solution.residual):.2g}, tol {tol:.2g}). {_ADVICE[status]}"
+    )
+    if single and (status is Status.STALLED or (status is Status.MAX_ITER and tol < 1e-6)):
+        message += _USE_FLOAT64
+    warnings.warn(message, ConvergenceWarning, stacklevel=_depth_of_caller())
+
+
+def _depth_of_caller() -> int:
+    """The stack level of the first frame outside this package."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    depth, frame = 1, sys._getframe(1)
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        depth, frame = depth + 1, frame.f_back
+    return depth

@@ -1,0 +1,73 @@
+"""Derivatives of the iterations themselves, by replaying them in a checkpointed scan."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from fomjax import _control as control
+from fomjax import _tree as tree
+from fomjax._engine import loop
+from fomjax._engine.implicit import Push
+from fomjax._engine.loop import Carry, Problem
+from fomjax._engine.solution import Solution
+
+
+def tangents(problem: Problem, solution: Solution, push: Push) -> dict[str, Any]:
+    """The tangents of the solution's fields, by name."""
+    return push(_replay)
+
+
+def _replay(problem: Problem) -> dict[str, Any]:
+    """Run √max_iter blocks of √max_iter steps. Reverse mode stores one block's states at a time."""
+    silent = dataclasses.replace(problem.options, history=False, progress=False, callback=None)
+    fixed = lax.stop_gradient(problem._replace(options=silent))
+    problem = problem._replace(method=problem.method.for_unrolling(), options=silent)
+    length = math.isqrt(silent.max_iter - 1) + 1
+
+    @jax.checkpoint
+    def step(carry: Carry) -> tuple[Carry, None]:
+        return loop.masked_trip(problem, _skip_rejections(fixed, carry)), None
+
+    def steps(carry: Carry) -> Carry:
+        return control.scan(step, carry, length)[0]
+
+    @jax.checkpoint
+    def block(carry: Carry) -> tuple[Carry, None]:
+        return lax.cond(_any_instance(carry.running), steps, lambda c: c, carry), None
+
+    solution = loop.end(problem, control.scan(block, loop.begin(problem), length)[0])
+    return {name: getattr(solution, name) for name in ("x", "value", "dual", "state")}
+
+
+def _skip_rejections(fixed: Problem, carry: Carry) -> Carry:
+    """The carry from which the next trial is accepted.
+
+    Rejected trials stay out of the derivative, which their NaNs would spoil.
+    """
+
+    def attempt(search: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        after, report = loop.trip(fixed, search[0])
+        return tree.where(report.accepted, search[0], after), after.running & ~report.accepted
+
+    start = lax.stop_gradient(carry)
+    found, _ = control.while_loop(lambda search: search[1], attempt, (start, start.running))
+    return jax.tree.map(lambda new, old: jnp.where(new == old, old, new), found, carry)
+
+
+@custom_vmap
+def _any_instance(flags: Array) -> Array:
+    """One answer for a whole batch, so that `cond` on it stays a branch under `vmap`."""
+    return jnp.any(flags)
+
+
+@_any_instance.def_vmap
+def _(size: int, mapped: Sequence[bool], flags: Array) -> tuple[Array, bool]:
+    return _any_instance(flags), False

@@ -1,0 +1,176 @@
+"""FISTA: the proximal gradient method with momentum."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fomjax import _checks as checks
+from fomjax import _tree as tree
+from fomjax._engine.method import RUNNING, Report, Result
+from fomjax._engine.options import Callback, Options
+from fomjax._engine.solution import Solution, Status
+from fomjax._engine.solve import solve
+from fomjax._solvers import forward_backward as fb
+from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
+from fomjax._solvers.prox_gradient import ProxGradient
+from fomjax._solvers.smooth import Point, Smooth, smooth_term
+from fomjax._solvers.terms import Proximable
+from fomjax._tree import PyTree, Scalar, Vector
+
+
+class Momentum(NamedTuple):
+    """The next extrapolation is y = x + (lead/t⁺)(x − other).
+
+    Attributes:
+        t: The paper's t_k, or 0 before the first step and after a restart.
+        lead: t − 1, where `other` is the previous iterate. It is −t where `other` is a trial
+            that the monotone variant passed over.
+        step: The length of the last accepted step.
+    """
+
+    t: Array
+    lead: Array
+    step: Array
+
+    def next_t(self, step: Array) -> Array:
+        # The ratio of the steps keeps the O(1/k²) rate when the step is allowed to grow.
+        ratio = lax.stop_gradient(self.step / step)
+        return (1 + jnp.sqrt(1 + 4 * ratio * self.t**2)) / 2
+
+    def reset(self, condition: Scalar) -> Momentum:
+        return Momentum(*(jnp.where(condition, 0, v) for v in (self.t, self.lead)), self.step)
+
+
+class FistaState(NamedTuple):
+    x: Vector
+    search: Search
+    scales: fb.Scales
+    other: Vector
+    momentum: Momentum
+
+
+class Iterate(NamedTuple):
+    point: Point
+    search: Search
+    scales: fb.Scales
+    other: Point
+    momentum: Momentum
+    value: Array | None  # F at the point, which only the monotone variant keeps
+
+
+class Fista(ProxGradient):
+    name: ClassVar = "fista"
+    _static: ClassVar = ("restart", "monotone")
+
+    def __init__(
+        self, f: Smooth, g: Proximable, rule: StepRule, restart: bool, monotone: bool
+    ) -> None:
+        super().__init__(f, g, rule)
+        self.restart = checks.as_flag(restart, "restart")
+        self.monotone = checks.as_flag(monotone, "monotone")
+
+    def init(self, x0: Vector, memory: FistaState | None) -> Iterate:
+        point, search, scales = super().init(x0, memory)
+        if memory is None:
+            zero = jnp.zeros_like(search.step)
+            # The start has not been through the prox, so its value is not to be trusted.
+            other, momentum, value = point, Momentum(zero, zero, search.step), zero + jnp.inf
+        else:
+            other, momentum, value = self.f.at(memory.other), memory.momentum, self.objective(point)
+        return Iterate(point, search, scales, other, momentum, value if self.monotone else None)
+
+    def step(self, state: Iterate) -> tuple[Iterate, Report]:
+        x, search, scales, other, momentum, value = state
+        step, has_momentum = search.step, momentum.lead != 0
+        t = momentum.next_t(step)
+        y = x.extrapolate(other, momentum.lead / t)
+        z, trial, uphill, defined = fb.attempt(self.f, self.g.prox, x.x, y, step, scales)
+        accepted, status, searched = self.rule.judge(search, trial, self.f.supplied)
+        measured, residual, noise = fb.measure(scales, trial, step)
+
+        new_value = self.objective(z)
+        new = Iterate(z, searched, measured, x, Momentum(t, t - 1, step), None)
+        if value is not None:
+            # Differences at the level of rounding must not hold x back while z converges.
+            rounding = 8 * tree.epsilon(value) * (jnp.abs(value) + trial.bend.magnitude)
+            worse = (new_value > value + rounding) & (has_momentum | ~self.rule.descends)
+            new_value = jnp.minimum(new_value, value)
+            passed = new._replace(point=x, other=z, momentum=Momentum(t, -t, step))
+            new = tree.where(worse, passed, new)._replace(value=new_value)
+            residual, uphill = jnp.where(worse, jnp.inf, residual), uphill | worse
+        if self.restart:
+            new = new._replace(momentum=new.momentum.reset(uphill))
+
+        # Momentum may carry y out of the domain of f. The next trial then starts from x itself.
+        retry = state._replace(
+            search=tree.where(defined, searched, search), momentum=momentum.reset(~defined)
+        )
+        status = jnp.where(defined, status, jnp.where(has_momentum, RUNNING, Status.NON_FINITE))
+        accepted &= defined
+        report = Report(new_value, residual, noise, step, accepted, status)
+        return tree.where(accepted, new, retry), report
+
+    def result(self, state: Iterate) -> Result:
+        point, search, scales, other, momentum, _ = state
+        memory = FistaState(point.x, search, scales, other.x, momentum)
+        return Result(point.x, self.objective(point), memory)
+
+
+def fista(
+    f: Any,
+    g: Any,
+    x0: PyTree,
+    *,
+    step: Scalar | Backtracking | None = None,
+    restart: bool = True,
+    monotone: bool = False,
+    max_iter: int = 10_000,
+    tol: Scalar | None = None,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callback | None = None,
+    state: Any = None,
+    diff: str = "implicit",
+    lanes: int | str | None = "auto",
+) -> Solution:
+    """Minimise f(x) + g(x) by FISTA (Beck and Teboulle, 2009).
+
+    With a step s, it iterates
+
+        t⁺ = (1 + √(1 + 4t²))/2,   y = x + ((t − 1)/t⁺)(x − x⁻),   x⁺ = prox_{sg}(y − s∇f(y)),
+
+    and the objective's error falls as O(1/k²). If f is not convex, a converged point is a
+    stationary one.
+
+    Args:
+        f: A smooth function: a `Function`, a bare callable, or None for zero.
+        g: A closed convex `Function` with a prox, a set, or None.
+        x0: The start: an array or a pytree of arrays.
+        step: A fixed step, at most 1/L, or a `Backtracking`, which is the default.
+        restart: Drop the momentum whenever it points uphill.
+        monotone: Keep the old point whenever the new one is worse.
+        max_iter: The most steps to accept. It is fixed at compile time.
+        tol: The bound on the relative optimality residual: by default 1e-8 in float64 and 1e-5
+            in float32. With 0, all `max_iter` steps are taken.
+        history: Record each step's value, residual and length in `Solution.history`.
+        progress: Show a progress bar.
+        callback: Called with (iteration, value, residual) after each step.
+        state: The `state` of an earlier solution, from which to carry on in place of `x0`.
+        diff: How to differentiate the solution: "implicit", "unroll" or "none".
+        lanes: How many instances of a `vmap` iterate at once. None is all of them.
+
+    Example:
+        >>> f = functions.least_squares([[1, 0, 0.2], [0, 1, 0.1]], [3, 0.2])
+        >>> solution = fom.fista(f, functions.l1(), jnp.zeros(3))
+        >>> print(solution.x.round(6), solution.converged)
+        [2. 0. 0.] True
+    """
+
+    def build(x: Vector) -> Fista:
+        rule = step_rule(step, tree.real_dtype(x))
+        return Fista(smooth_term(f, "f", x), Proximable(g, "g", x), rule, restart, monotone)
+
+    return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

@@ -1,0 +1,125 @@
+"""The step z = prox_{tg}(y − t∇f(y)), and the residual that says how near z is to optimal.
+
+The residual is r = ‖z − y‖/t, the length of a subgradient of f + g at z up to a factor of two,
+over the least of three scales. Each is blind somewhere that another is not:
+
+- The size of the gradient, ‖∇f(y)‖ + ‖∇f(x₀)‖ + ‖∇²f(x₀)x₀‖. It does not depend on t, so a
+  collapsed step earns nothing. A far start inflates it.
+- ‖z‖/t + ‖∇f(y)‖, which asks that the step be small beside the point.
+- √(V/t), where V is the objective's size at the start plus its fall since. It asks that a step
+  gain little, and catches a good start far from the origin.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fomjax import _tree as tree
+from fomjax._solvers.line_search import Trial
+from fomjax._solvers.smooth import Point, Smooth
+from fomjax._tree import Scalar, Vector
+
+Prox = Callable[[Vector, Scalar], Vector]
+
+# The second and third scales only guard the first, so they are given some room.
+GUARD = 4
+
+
+class Scales(NamedTuple):
+    """The sizes that make the residual relative.
+
+    Attributes:
+        gradient: ‖∇f(x₀)‖ + ‖∇²f(x₀)x₀‖, which is about ‖∇f(0)‖ wherever x₀ is.
+        value: |F(x₀)| plus the fall of F since.
+        reach: The size of the first start of all. Where the solution is 0 it is the only scale.
+        curvature: The gradient's scale over ‖x₀‖.
+        size: The latest ‖z‖.
+        slope: The latest ‖∇f(y)‖.
+    """
+
+    gradient: Array
+    value: Array
+    reach: Array
+    curvature: Array
+    size: Array
+    slope: Array
+
+
+def survey(f: Smooth, start: Point, g_value: Array, earlier: Scales | None) -> tuple[Scales, Array]:
+    """The scales at the start, and an estimate of 1/L."""
+    f, start, g_value = lax.stop_gradient((f, start, g_value))
+    gradient, f_value = f.gradient(start)[0], f.value(start)
+    size, slope = tree.norm(start.x), tree.norm(gradient)
+    nudge = 2.0**-7
+    nearby = f.gradient(f.at(start.x * (1 - nudge)))[0]
+    stiffness = _finite(tree.norm(nearby - gradient) / nudge)
+    value = jnp.abs(f_value) + _finite(jnp.abs(g_value))
+
+    estimate = jnp.ones_like(size)
+    for guess in (1 / slope, size / slope, jnp.abs(f_value) / slope / slope, size / stiffness):
+        estimate = jnp.where((guess > 0) & (guess < jnp.inf), guess, estimate)  # the last wins
+    reach = size
+    if earlier is not None:
+        value, reach = jnp.maximum(value, earlier.value), earlier.reach
+    curvature = _finite((slope + stiffness) / size)
+    return Scales(slope + stiffness, value, reach, curvature, size, slope), estimate
+
+
+def _finite(value: Array) -> Array:
+    return jnp.where(jnp.isfinite(value), value, 0)
+
+
+class Attempt(NamedTuple):
+    """A trial point and its measurements.
+
+    Attributes:
+        uphill: Whether the move from x to z goes against the step from y: the cue to restart.
+        defined: Whether y is in the domain of f.
+    """
+
+    z: Point
+    trial: Trial
+    uphill: Array
+    defined: Array
+
+
+def attempt(f: Smooth, prox: Prox, x: Vector, y: Point, t: Array, scales: Scales) -> Attempt:
+    """Step from y, which momentum extrapolated from the iterate x."""
+    gradient, known = f.gradient(y)
+    z = f.at(prox(y.x - t * gradient, t))
+    bend = f.bend(y, known, z)
+
+    # Dividing by the last step's size keeps the squares in range without a pass for the maximum.
+    t, x, y_x, z_x, gradient = lax.stop_gradient((t, x, y.x, z.x, gradient))
+    unit = scales.size + t * scales.slope
+    unit = jnp.where(unit > 0, unit, 1)
+    d, w, p, onward = (v * (1 / unit) for v in (z_x - y_x, z_x, t * gradient, z_x - x))
+    squares = tree.inner_products((d, d), (w, w), (p, p), (d, onward))
+    move, size, pull = (unit * jnp.sqrt(square) for square in squares[:3])
+    defined = jnp.isfinite(pull + sum(v for v in jax.tree.leaves(known)[:1]))
+    return Attempt(z, Trial(bend, move, size, pull), squares[3] < 0, defined)
+
+
+def measure(scales: Scales, trial: Trial, t: Array) -> tuple[Scales, Array, Array]:
+    """The scales after an accepted step, its residual, and the rounding level of the residual."""
+    _, move, size, pull = trial
+    t, eps = lax.stop_gradient(t), tree.epsilon(move)
+    value = scales.value + move * (move / (2 * t))
+
+    # All in units of x, which is to say multiplied by t.
+    by_point = GUARD * (size + pull)
+    by_gradient = t * scales.gradient + pull
+    by_gradient = jnp.where(by_gradient > 0, by_gradient, by_point)  # f is flat: it has no scale
+    # Near an optimal value of 0 the third scale must not ask for more than rounding allows.
+    by_value = jnp.maximum(GUARD * jnp.sqrt(t) * jnp.sqrt(value), eps**0.25 * by_point)
+    floor = eps * scales.reach * jnp.minimum(1, t * scales.curvature)
+    scale = jnp.maximum(jnp.minimum(by_gradient, jnp.minimum(by_point, by_value)), floor)
+
+    noise = jnp.where(scale > 0, eps / 2 * (size + pull) / scale, 0)
+    residual = jnp.where(move == 0, 0, move / scale) + noise
+    return scales._replace(value=value, size=size, slope=pull / t), residual, noise

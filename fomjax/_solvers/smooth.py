@@ -1,0 +1,156 @@
+"""The smooth term of a model, arranged so that a trial step costs as few products as it can.
+
+Each iterate carries an image that is affine in x. Momentum then extrapolates the image along with
+x, and only the trial point needs a product of its own.
+"""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax import _tree as tree
+from fomjax._engine.capture import Oracle
+from fomjax._node import Node
+from fomjax._solvers import terms
+from fomjax._tree import PyTree, Scalar, Vector
+
+
+class Point(NamedTuple):
+    x: Vector
+    image: PyTree
+
+    def extrapolate(self, away_from: Point, beta: Scalar) -> Point:
+        return jax.tree.map(lambda p, q: p + beta * (p - q), self, away_from)
+
+
+class Bend(NamedTuple):
+    """Two measures of how f curves from y to z. They are equal for a quadratic.
+
+    Attributes:
+        by_values: f(z) − f(y) − ⟨∇f(y), z − y⟩.
+        by_slopes: ½⟨∇f(z) − ∇f(y), z − y⟩, which does not cancel as the step gets short.
+        magnitude: The size of the values that were subtracted.
+    """
+
+    by_values: Scalar
+    by_slopes: Scalar
+    magnitude: Scalar
+
+
+class Smooth(Node):
+    """A differentiable function.
+
+    Attributes:
+        supplied: Whether the gradient is the user's, and so may disagree with the values.
+    """
+
+    _static: ClassVar = ("supplied",)
+    supplied: bool
+
+    def at(self, x: Vector) -> Point:
+        raise NotImplementedError
+
+    def value(self, point: Point) -> Array:
+        """f at a point that `at` made."""
+        raise NotImplementedError
+
+    def gradient(self, y: Point) -> tuple[Vector, Any]:
+        """∇f at a point that may be extrapolated, and what `bend` needs to know of it."""
+        raise NotImplementedError
+
+    def bend(self, y: Point, known: Any, z: Point) -> Bend:
+        raise NotImplementedError
+
+
+def _bend(move: Vector, before: tuple[Array, Vector], after: tuple[Array, Vector]) -> Bend:
+    (f_y, slope_y), (f_z, slope_z) = before, after
+    by_slopes = tree.inner(slope_z - slope_y, move) / 2
+    return Bend(f_z - f_y - tree.inner(slope_y, move), by_slopes, jnp.abs(f_y) + jnp.abs(f_z))
+
+
+class Plain(Smooth):
+    """Any f. Nothing is carried."""
+
+    def __init__(self, both: Oracle, supplied: bool) -> None:
+        self.both, self.supplied = both, supplied
+
+    def at(self, x: Vector) -> Point:
+        return Point(x, None)
+
+    def value(self, point: Point) -> Array:
+        return self.both(point.x)[0]
+
+    def gradient(self, y: Point) -> tuple[Vector, Any]:
+        known = self.both(y.x)
+        return known[1], known
+
+    def bend(self, y: Point, known: Any, z: Point) -> Bend:
+        return _bend(z.x - y.x, known, self.both(z.x))
+
+
+class Remembered(Plain):
+    """Any f, for a method that never extrapolates. The image is the value and the gradient."""
+
+    def at(self, x: Vector) -> Point:
+        return Point(x, self.both(x))
+
+    def gradient(self, y: Point) -> tuple[Vector, Any]:
+        return y.image[1], None
+
+    def bend(self, y: Point, known: Any, z: Point) -> Bend:
+        return _bend(z.x - y.x, y.image, z.image)
+
+
+class Quadratic(Plain):
+    """An f whose gradient is affine, and so is the image. The line search needs no values."""
+
+    def at(self, x: Vector) -> Point:
+        return Point(x, self.both(x)[1])
+
+    def gradient(self, y: Point) -> tuple[Vector, Any]:
+        return y.image, None
+
+    def bend(self, y: Point, known: Any, z: Point) -> Bend:
+        exact = tree.inner(z.image - y.image, z.x - y.x) / 2
+        return Bend(exact, exact, 0.0)
+
+
+class Composite(Smooth):
+    """f = h∘A. The image is Ax."""
+
+    def __init__(self, both: Oracle, A: terms.Linear, supplied: bool) -> None:
+        self.both, self.A, self.supplied = both, A, supplied
+
+    def at(self, x: Vector) -> Point:
+        return Point(x, self.A.forward(x))
+
+    def value(self, point: Point) -> Array:
+        return self.both(point.image)[0]
+
+    def gradient(self, y: Point) -> tuple[Vector, Any]:
+        known = self.both(y.image)
+        return self.A.adjoint(known[1]), known
+
+    def bend(self, y: Point, known: Any, z: Point) -> Bend:
+        return _bend(z.image - y.image, known, self.both(z.image))
+
+
+def smooth_term(f: Any, name: str, like: Vector, *, extrapolates: bool = True) -> Smooth:
+    """The cheapest arrangement that the structure of f allows."""
+    f = terms.finite_function(f, name)
+    supplied, (outer, linear) = f._has("grad"), f._split()
+    if linear is not None and linear._is_from_user():
+        terms.Linear(linear, "A", like)  # checks it, whichever arrangement is chosen
+    both = terms.gradient_oracle(f, name, like)
+    if not supplied and both.program.is_affine(slice(1, None)):
+        return Quadratic(both, supplied)
+    if not extrapolates:
+        return Remembered(both, supplied)
+    if linear is None:
+        return Plain(both, supplied)
+    A = terms.Linear(linear, "A", like)
+    return Composite(terms.gradient_oracle(outer, name, A.forward.zeros()), A, supplied)
