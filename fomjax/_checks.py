@@ -6,6 +6,7 @@ program. When they are traced it returns a flag, which `nan_unless` turns into N
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import numbers
 import operator
@@ -151,6 +152,21 @@ def require(holds: Callable[..., Any], message: str, *values: PyTree) -> Scalar:
     if all(leaf.ndim == 0 for leaf in leaves):
         message += ", got " + " and ".join(f"{leaf.item():g}" for leaf in leaves)
     raise ValueError(message)
+
+
+def require_flag(holds: Array, message: str) -> Scalar:
+    """`require`, for a condition that is already worked out."""
+    if not is_concrete(holds):
+        return holds
+    if not np.asarray(holds):
+        raise ValueError(message)
+    return True
+
+
+def compute(function: Callable[..., T], *values: PyTree) -> T:
+    """`function(*values)`, run now if the values are concrete, so that its result is too."""
+    with jax.ensure_compile_time_eval() if is_concrete(values) else contextlib.nullcontext():
+        return function(*values)
 
 
 def all_of(flags: Iterable[Scalar]) -> Scalar:

@@ -14,11 +14,25 @@ import numpy as np
 from jax import Array
 
 from fomjax import _checks as checks
+from fomjax._operators._pieces import flatten
 from fomjax._tree import PyTree, Scalar
 
 
 def point(x: PyTree) -> PyTree:
     return checks.as_tree(x, "x")
+
+
+def vector(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """`flatten`, for an operator that needs at least one entry."""
+    flat, restore = flatten(x)
+    if not flat.size:
+        raise ValueError(f"x must have at least one entry, got shape {checks.shapes(x)}")
+    return flat, restore
+
+
+def real_vector(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    checks.require_real(x, "x")
+    return vector(x)
 
 
 def checked(tree: PyTree, holds: Callable[[Any], Any], message: str) -> PyTree:
@@ -77,9 +91,7 @@ def ball_radius(radius: Scalar) -> Array:
 def bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
     """The corners of a box that is not empty."""
     lower, upper = real(lower, "lower"), real(upper, "upper")
-    message = (
-        "the bounds are crossed or NaN: they need lower <= upper, lower < inf, upper > -inf"
-    )
+    message = "the bounds are crossed or NaN: they need lower <= upper, lower < inf, upper > -inf"
 
     def ordered(low: Any, high: Any) -> Any:
         rank = max(low.ndim, high.ndim)

@@ -18,6 +18,7 @@ from fomjax import _tree as tree
 from fomjax._control import full_precision
 from fomjax._tree import PyTree, Scalar
 
+MAX_ROUNDS = 48  # of refinement: each gains a mantissa, and 41 span the range of float64
 _UNROLLED = 4  # XLA fuses a sum written term by term, and does not fuse a reduction
 
 
@@ -81,6 +82,10 @@ def _clip_jvp(strict: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
     return result, jnp.where(below, dlower, jnp.where(above, dupper, dx)).astype(result.dtype)
 
 
+def adjoint(A: Array) -> Array:
+    return jnp.conj(A.T)
+
+
 def modulus(x: Array) -> Array:
     """|x|, with derivative 0 at 0."""
     if jnp.iscomplexobj(x):
@@ -134,3 +139,23 @@ def _implicit_root_jvp(equation: Any, primals: Any, tangents: Any) -> tuple[Arra
     slope = jax.jvp(lambda t: equation(t, *arguments), (root,), (jnp.ones_like(root),))[1]
     drift = jax.jvp(lambda *a: equation(root, *a), arguments, tangents[1:])[1]
     return root, -drift / slope
+
+
+def settle(project: Callable[..., PyTree], x: PyTree, *parameters: PyTree) -> PyTree:
+    """project(x, *parameters), repeated while the result is far smaller than its input.
+
+    A projection that subtracts leaves an error at the scale of x. Repeating it brings the error to
+    the scale of the result, so that the result is in the set however far away x was.
+    """
+    result = project(x, *parameters)
+    x, start, parameters = lax.stop_gradient((x, result, parameters))
+
+    def again(carry: Any) -> Any:
+        p, _, size, rounds = carry
+        p = project(p, *parameters)
+        return p, size, tree.largest(p), rounds + 1
+
+    shrunk = lambda carry: (carry[1] > 4 * carry[2]) & (carry[3] < MAX_ROUNDS)
+    size = tree.largest(start)
+    carry = (start, tree.largest(x).astype(size.dtype), size, jnp.int32(0))
+    return jax.tree.map(with_value, result, control.while_loop(shrunk, again, carry)[0])

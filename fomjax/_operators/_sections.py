@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax import Array
 from fomjax import _checks as checks
 from fomjax import _tree as tree
 from fomjax._operators import _inputs as inputs
-from fomjax._operators._pieces import flatten, flatten_like, on_moduli
+from fomjax._operators._pieces import flatten_like, on_moduli
 from fomjax._operators._threshold import cut_box, cut_simplex
 from fomjax._tree import PyTree, Scalar
 
@@ -40,16 +41,11 @@ def require_nonempty(
         )
 
 
-def require_entries(x: PyTree) -> None:
-    if not tree.size(x):
-        raise ValueError(f"x must have at least one entry, got shape {checks.shapes(x)}")
-
-
 @functools.partial(jax.jit, static_argnames="equality")
 def _section(
     x: PyTree, a: PyTree, b: Array, lower: PyTree, upper: PyTree, equality: bool
 ) -> PyTree:
-    flat, restore = flatten(x)
+    flat, restore = inputs.real_vector(x)
     a, lower = flatten_like(a, x, "a"), flatten_like(lower, x, "lower")
     upper = flatten_like(upper, x, "upper")
     return restore(cut_box(flat, a, b, lower, upper, equality=equality).point)
@@ -58,8 +54,6 @@ def _section(
 def section(
     x: PyTree, a: PyTree, b: Array, lower: PyTree, upper: PyTree, *, equality: bool, name: str = "b"
 ) -> PyTree:
-    checks.require_real(x, "x")
-    require_entries(x)
     checks.require_shaped_as(a, x, "a")
     require_nonempty(x, a, b, lower, upper, equality, name)
     return _section(x, a, b, lower, upper, equality)
@@ -94,15 +88,34 @@ def proj_halfspace_box(
 
 
 @functools.partial(jax.jit, static_argnames="equality")
-def simplex(
-    x: PyTree, radius: Array, lower: Scalar = 0.0, upper: Scalar = np.inf, *, equality: bool
+def _plain_simplex(
+    x: PyTree, radius: Array, lower: Scalar, upper: Scalar, equality: bool
 ) -> PyTree:
-    """The bounds must be 0 and ∞. They are arguments so that they can be differentiated."""
-    checks.require_real(x, "x")
-    require_entries(x)
-    flat, restore = flatten(x)
+    flat, restore = inputs.real_vector(x)
     radius = checks.nan_unless((lower == 0) & (upper == np.inf), radius)
     return restore(cut_box(flat, 1.0, radius, lower, upper, equality=equality, simplex=True).point)
+
+
+def simplex(
+    x: PyTree, radius: Array, lower: PyTree, upper: PyTree, *, equality: bool, plain: bool
+) -> PyTree:
+    if plain:
+        return _plain_simplex(x, radius, lower, upper, equality)
+    return section(x, 1.0, radius, lower, upper, equality=equality, name="radius")
+
+
+def simplex_parameters(
+    radius: Scalar, lower: PyTree, upper: PyTree, equality: bool
+) -> tuple[tuple[PyTree, ...], dict[str, Any]]:
+    """The parameters and options of `simplex`. It is plain if its bounds are 0 and ∞."""
+    lower, upper = inputs.bounds(lower, upper)
+    from_zero = checks.is_number(lower, 0)
+    radius = (inputs.amount if from_zero else inputs.number)(radius, "radius")
+    plain = from_zero and checks.is_number(upper, np.inf)
+    return (radius, lower, upper), {
+        "equality": checks.as_flag(equality, "equality"),
+        "plain": plain,
+    }
 
 
 def proj_simplex(x: PyTree, radius: Scalar = 1.0, equality: bool = True) -> PyTree:
@@ -113,13 +126,12 @@ def proj_simplex(x: PyTree, radius: Scalar = 1.0, equality: bool = True) -> PyTr
         [0.65 0.35 0.  ]
     """
     radius, equality = inputs.amount(radius, "radius"), checks.as_flag(equality, "equality")
-    return simplex(inputs.point(x), radius, equality=equality)
+    return _plain_simplex(inputs.point(x), radius, 0.0, np.inf, equality)
 
 
 @jax.jit
 def l1_ball(x: PyTree, radius: Array) -> PyTree:
-    require_entries(x)
-    flat, restore = flatten(x)
+    flat, restore = inputs.vector(x)
     return restore(on_moduli(lambda m: cut_simplex(m, radius, equality=False).point, flat))
 
 
@@ -135,8 +147,7 @@ def proj_l1_ball(x: PyTree, radius: Scalar = 1.0) -> PyTree:
 
 @jax.jit
 def l1ball_box(x: PyTree, weights: PyTree, radius: Array, upper: PyTree) -> PyTree:
-    require_entries(x)
-    flat, restore = flatten(x)
+    flat, restore = inputs.vector(x)
     w, u = flatten_like(weights, x, "weights"), flatten_like(upper, x, "upper")
     zero = jnp.zeros((), tree.real_dtype(x))
     return restore(on_moduli(lambda m: cut_box(m, w, radius, zero, u, equality=False).point, flat))

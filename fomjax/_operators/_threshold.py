@@ -16,12 +16,11 @@ from jax import Array
 
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._operators._pieces import clip, sides, tolerance
+from fomjax._operators._pieces import MAX_ROUNDS, clip, sides, tolerance
 from fomjax._tree import Scalar
 
 _NEWTON_PASSES = 8  # after these, every other pass bisects
 _MAX_PASSES = _NEWTON_PASSES + 2 * 66  # 66 geometric bisections exhaust the float64 numbers
-_MAX_ROUNDS = 48  # a round gains a mantissa's worth of bits, and 41 span the range of float64
 
 
 class Cut(NamedTuple):
@@ -76,7 +75,9 @@ def _shift(
     active = jnp.array(True)
     if not kind.equality:
         excess = jnp.sum(a * clip(x, lower, upper)) - b
-        active = ~(excess < 0 if kind.strict else excess <= 0)  # NaN binds, and so spreads
+        # The strict sets have vertices on the cut, and the rounding of the sum must not hide them.
+        slack = excess < -4 * tree.epsilon(x) * b if kind.strict else excess <= 0
+        active = ~slack  # NaN binds, and so spreads
     if kind.simplex:
         return *_search_simplex(x, b, active), active
     return *_search_box(x, a, b, lower, upper, active), active
@@ -94,7 +95,7 @@ def _shift_jvp(kind: _Kind, primals: Any, tangents: Any) -> tuple[Any, Any]:
     # At a vertex of the box φ can be flat, and the search may have stopped at the end of the flat,
     # where entries look free although x cannot move them.
     room = jnp.sum(jnp.where(moving, jnp.abs(a) * jnp.minimum(p - lower, upper - p), 0))
-    at_vertex = room <= 8 * tree.epsilon(z) * jnp.sum(jnp.abs(a * p))
+    at_vertex = room <= 16 * tree.epsilon(z) * jnp.sum(jnp.abs(a * p))
     if not kind.equality:  # a set that is only the lowest face of the box binds its own points too
         lowest = jnp.all((a == 0) | (p == jnp.where(a > 0, lower, upper)))
         active |= lowest & (jnp.sum(a * p) >= b)
@@ -160,7 +161,7 @@ def _search_box(
         change = _find_root(z, a, b, lower, upper)
         z -= change * a
         error = violation(z)
-        going = (error > eps * (2 + 2 * rounds)) & (change != 0) & (rounds < _MAX_ROUNDS)
+        going = (error > eps * (2 + 2 * rounds)) & (change != 0) & (rounds < MAX_ROUNDS)
         return z, level + change, rounds + 1, error, going
 
     zero = jnp.zeros((), x.dtype)

@@ -12,6 +12,7 @@ from fomjax._function import ZERO, Entry, Function, Recipe
 from fomjax._operators import _entrywise as entrywise
 from fomjax._operators import _euclidean as euclidean
 from fomjax._operators import _inputs as inputs
+from fomjax._operators import _largest as largest
 from fomjax._operators._pieces import modulus, soft_threshold, squared_norm
 from fomjax._tree import PyTree, Scalar
 
@@ -109,15 +110,81 @@ def huber(mu: Scalar) -> Function:
     return Entry(_HUBER, inputs.amount(mu, "mu"))
 
 
-def neg_sum_log_value(x: PyTree) -> Array:
+def _neg_sum_log_value(x: PyTree) -> Array:
     checks.require_real(x, "x")
     barrier = lambda v: jnp.where(v <= 0, jnp.inf, -jnp.log(jnp.where(v <= 0, 1, v)))
     return tree.total(jax.tree.map(barrier, x))
 
 
-_NEG_SUM_LOG = Recipe("neg_sum_log", neg_sum_log_value, entrywise.neg_sum_log)
+_NEG_SUM_LOG = Recipe("neg_sum_log", _neg_sum_log_value, entrywise.neg_sum_log)
 
 
 def neg_sum_log() -> Function:
     """−Σ log xᵢ, and ∞ unless every entry is positive."""
     return Entry(_NEG_SUM_LOG)
+
+
+_L1_SQUARED = Recipe("l1_squared", lambda x: _l1_value(x) ** 2, largest.l1_squared)
+
+
+def l1_squared() -> Function:
+    """‖x‖₁²."""
+    return Entry(_L1_SQUARED)
+
+
+_LINF = Recipe("linf", lambda x: jnp.max(modulus(inputs.vector(x)[0])), largest.linf)
+
+
+def linf() -> Function:
+    """‖x‖∞ = max |xᵢ|."""
+    return Entry(_LINF)
+
+
+_MAX = Recipe("max", lambda x: jnp.max(inputs.real_vector(x)[0]), largest.maximum)
+
+
+def max() -> Function:
+    """max(x₁, …, xₙ)."""
+    return Entry(_MAX)
+
+
+def top_weights(values: Array, k: Scalar) -> Array:
+    """1 on the k largest values and 0 on the rest. Those tied at the k-th place share alike."""
+    values = jax.lax.stop_gradient(values)
+    kth = jnp.sort(values)[len(values) - jnp.asarray(k).astype(jnp.int32)]
+    above, tied = ((values > kth).astype(values.dtype), (values == kth).astype(values.dtype))
+    return above + tied * (k - jnp.sum(above)) / jnp.sum(tied)
+
+
+def _sum_of_largest(values: Array, k: Array) -> Array:
+    weights = top_weights(values, inputs.rank_within(k, len(values), "entries"))
+    return jnp.sum(weights * jnp.where(weights == 0, 0, values))  # the rest may be −∞
+
+
+_LARGEST = Recipe(
+    "sum_k_largest",
+    lambda x, k: _sum_of_largest(inputs.real_vector(x)[0], k),
+    largest.sum_k_largest,
+)
+
+
+def sum_k_largest(k: Scalar) -> Function:
+    """The sum of the k largest entries.
+
+    Example:
+        >>> print(functions.sum_k_largest(2)([1.0, -5.0, 3.0]))
+        4.0
+    """
+    return Entry(_LARGEST, inputs.rank(k))
+
+
+_LARGEST_ABS = Recipe(
+    "sum_k_largest_abs",
+    lambda x, k: _sum_of_largest(modulus(inputs.vector(x)[0]), k),
+    largest.sum_k_largest_abs,
+)
+
+
+def sum_k_largest_abs(k: Scalar) -> Function:
+    """The sum of the k largest |xᵢ|."""
+    return Entry(_LARGEST_ABS, inputs.rank(k))

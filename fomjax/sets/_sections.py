@@ -55,15 +55,7 @@ def _in_simplex(
     return _in_section(x, 1.0, radius, lower, upper, equality=equality)
 
 
-def _onto_simplex(
-    x: PyTree, radius: Array, lower: PyTree, upper: PyTree, *, equality: bool, plain: bool
-) -> PyTree:
-    if plain:
-        return sections.simplex(x, radius, lower, upper, equality=equality)
-    return sections.section(x, 1.0, radius, lower, upper, equality=equality, name="radius")
-
-
-_SIMPLEX = set_recipe("simplex", _in_simplex, _onto_simplex)
+_SIMPLEX = set_recipe("simplex", _in_simplex, sections.simplex)
 
 
 def simplex(
@@ -75,18 +67,15 @@ def simplex(
         >>> print(sets.simplex(upper=0.5).project([3.0, 1.0, 1.0]))
         [0.5  0.25 0.25]
     """
-    lower, upper = inputs.bounds(lower, upper)
-    plain = checks.is_number(lower, 0) and checks.is_number(upper, np.inf)
-    radius = (inputs.amount if checks.is_number(lower, 0) else inputs.number)(radius, "radius")
-    equality = checks.as_flag(equality, "equality")
-    return SetEntry(_SIMPLEX, radius, lower, upper, equality=equality, plain=plain)
+    parameters, options = sections.simplex_parameters(radius, lower, upper, equality)
+    return SetEntry(_SIMPLEX, *parameters, **options)
 
 
-def in_l1_ball(x: PyTree, radius: Array) -> Array:
+def _in_l1_ball(x: PyTree, radius: Array) -> Array:
     return tree.total(jax.tree.map(jnp.abs, x)) <= radius * (1 + tolerance(x))
 
 
-_L1_BALL = set_recipe("l1_ball", in_l1_ball, sections.l1_ball)
+_L1_BALL = set_recipe("l1_ball", _in_l1_ball, sections.l1_ball)
 
 
 def l1_ball(radius: Scalar = 1.0) -> Set:

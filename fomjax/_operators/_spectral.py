@@ -1,0 +1,239 @@
+"""Lifting operators on vectors to the eigenvalues or singular values of a matrix.
+
+A Hermitian X = V·diag(λ)·V* is mapped to V·diag(f(λ))·V*. Its derivative scales each entry of
+V*·dX·V by a divided difference of f, which has a limit where values repeat, although the derivative
+of V has none. A tall X = U·diag(σ)·V* is mapped to X·h(P), with P = (X*X)^½ and h = f(σ)/σ, so the
+same rule serves. First and second derivatives are exact at repeated and zero values.
+
+f must treat its entries alike, and be either entrywise or piecewise linear. On singular values it
+must be piecewise linear.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fomjax import _checks as checks
+from fomjax import _control as control
+from fomjax import _tree as tree
+from fomjax._control import full_precision
+from fomjax._operators import _inputs as inputs
+from fomjax._operators._pieces import adjoint, with_value
+from fomjax._tree import PyTree, Scalar
+
+VectorMap = Callable[..., Array]
+
+
+class _Factors(NamedTuple):
+    """A decomposition, in ascending order. It carries no derivatives."""
+
+    values: Array
+    V: Array
+    U: Array | None  # None for a Hermitian matrix
+
+
+class _Frame(NamedTuple):
+    """A decomposition that follows X: V*·X·V, or V*·P·V, is diag(values) + N.
+
+    V does not turn within a group of tied values. N, which is zero, takes up the change there.
+    """
+
+    values: Array
+    V: Array
+    N: Array
+
+
+def hermitian_part(X: Array) -> Array:
+    return X / 2 + adjoint(X) / 2
+
+
+def finite_part(X: Array) -> tuple[Array, Array]:
+    """X without derivatives; or zero if it is not finite, since LAPACK can hang on that."""
+    finite = tree.all_finite(X)
+    return jnp.where(finite, lax.stop_gradient(X), 0), finite
+
+
+def _factor(X: Array, hermitian: bool) -> _Factors:
+    safe, finite = finite_part(X)
+    if hermitian:
+        values, V = jnp.linalg.eigh(safe, symmetrize_input=False)
+        return checks.nan_unless(finite, _Factors(values, V, None))
+    U, values, Vh = jnp.linalg.svd(safe, full_matrices=False)
+    return checks.nan_unless(finite, _Factors(values[::-1], adjoint(Vh[::-1]), U[:, ::-1]))
+
+
+def snap(values: Array) -> Array:
+    """Ascending values, made exactly equal or zero where only rounding tells them apart."""
+    noise = (4 + 2 * len(values) ** 0.5) * tree.epsilon(values) * tree.largest(values)
+    rounded = jnp.where(jnp.abs(values) <= noise, 0, values)
+    repeats = jnp.append(False, jnp.diff(rounded) <= noise) & (rounded != 0)
+    return lax.cummax(jnp.where(repeats, -jnp.inf, rounded))
+
+
+def _gaps(values: Array) -> tuple[Array, Array]:
+    """Which pairs are tied, and 1/(λᵢ − λⱼ) for the others."""
+    gap, size = values[:, None] - values[None, :], jnp.abs(values)
+    tied = jnp.abs(gap) <= tree.epsilon(values) ** 0.5 * size[:, None] / 2 + (
+        tree.epsilon(values) ** 0.5 * size[None, :] / 2
+    )
+    return tied, jnp.where(tied, 0, _reciprocal(gap))
+
+
+def _reciprocal(x: Array) -> Array:
+    return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+
+
+def _image(X: Array, factors: _Factors, frame: _Frame) -> Array:
+    """X·V, in which the columns of small singular values keep their relative accuracy."""
+    assert factors.U is not None
+    return with_value(X @ frame.V, factors.U * snap(factors.values)[None, :].astype(X.dtype))
+
+
+def _perturbation(X: Array, dX: Array, factors: _Factors, frame: _Frame) -> Array:
+    """V*·dX·V, or V*·dP·V from P·dP + dP·P = d(X*X)."""
+    if factors.U is None:
+        return adjoint(frame.V) @ dX @ frame.V
+    weights = 2 * _reciprocal(frame.values[:, None] + frame.values[None, :])
+    E = weights * hermitian_part(adjoint(_image(X, factors, frame)) @ (dX @ frame.V))
+    return E - weights * hermitian_part(frame.N @ E)
+
+
+@jax.custom_jvp
+def _follow(X: Array, factors: _Factors) -> _Frame:
+    return _Frame(snap(factors.values), factors.V, jnp.zeros_like(factors.V))
+
+
+@_follow.defjvp
+@full_precision()
+def _follow_jvp(primals: Any, tangents: Any) -> tuple[_Frame, _Frame]:
+    X, factors = primals
+    frame = _follow(X, factors)
+    E = _perturbation(X, tangents[0], factors, frame)
+    tied, inverse_gap = _gaps(frame.values)
+    within = tied & ~jnp.eye(len(E), dtype=bool)
+    return frame, _Frame(jnp.diag(E).real, -frame.V @ (E * inverse_gap), jnp.where(within, E, 0))
+
+
+def _divided_differences(f: VectorMap, values: Array) -> tuple[Array, Array]:
+    """(fᵢ − fⱼ)/(λᵢ − λⱼ), from slopes where the quotient would cancel; and f's Jacobian."""
+    mapped, jacobian = f(values), jax.jacfwd(f)(values)
+    slope = jnp.diag(jacobian)[:, None] - jacobian  # without what a threshold adds to every entry
+    mean = (slope + slope.T) / 2
+    gap, rise = values[:, None] - values[None, :], mapped[:, None] - mapped[None, :]
+    size = jnp.abs(mapped)[:, None] + jnp.abs(mean * values[:, None])
+    explained = jnp.abs(rise - mean * gap) <= 4 * tree.epsilon(values) * (size + size.T)
+    same_piece = jnp.abs(slope - slope.T) <= jnp.abs(mean) / 8
+    close = (gap == 0) | (explained & same_piece)
+    return jnp.where(close, mean, rise / jnp.where(close, 1, gap)), jacobian
+
+
+def _mapped_perturbation(
+    frame: _Frame, E: Array, D: Array, diagonal: Array, curvature: Callable[[Array], Array]
+) -> Array:
+    """The change in V*·f(X)·V for a change E in V*·X·V.
+
+    Args:
+        D: The divided differences of f.
+        diagonal: The change in f's values.
+        curvature: The second derivative of f at each value, given the first.
+    """
+    eye = jnp.eye(len(E), dtype=bool)
+    tied, inverse_gap = _gaps(frame.values)
+    partners = (tied & ~eye).astype(D.dtype)
+    slope = jnp.sum(D * partners, axis=1) / jnp.maximum(jnp.sum(partners, axis=1), 1)
+    second = jnp.where(tied, curvature(slope)[:, None] / 2, (slope[:, None] - D) * inverse_gap)
+    # N is zero, so the last term shows only when this rule is itself differentiated.
+    return jnp.where(eye, diagonal[:, None], D * E) + 2 * hermitian_part(second * (frame.N @ E))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@full_precision()
+def _assemble(f: VectorMap, X: Array, factors: _Factors, parameters: Any) -> Array:
+    values, V, U = factors
+    result = ((V if U is None else U) * f(values, *parameters)[None, :]) @ adjoint(V)
+    return hermitian_part(result) if U is None else result
+
+
+@_assemble.defjvp
+@full_precision()
+def _assemble_jvp(f: VectorMap, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (X, factors, parameters), (dX, _, dparameters) = primals, tangents
+    values, V, N = frame = _follow(X, factors)
+    E = _perturbation(X, dX, factors, frame)
+    dvalues = jnp.diag(E).real
+    fixed = lambda v: f(v, *parameters)
+    mapped, dmapped = jax.jvp(lambda v, p: f(v, *p), (values, parameters), (dvalues, dparameters))
+    D, jacobian = _divided_differences(fixed, values)
+    result = _assemble(f, *primals)
+
+    if factors.U is None:
+        along_all = lambda g: lambda v: jax.jvp(g, (v,), (jnp.ones_like(v),))[1]
+        curvature = lambda _: along_all(along_all(fixed))(values)
+        S = _mapped_perturbation(frame, E, D, dmapped, curvature)
+        return result, hermitian_part(V @ S @ adjoint(V))
+
+    inverse = _reciprocal(values)
+    h = jnp.where(values == 0, jnp.diag(jacobian), mapped * inverse)
+    # The product rule for f = σ·h, arranged to divide by the larger of each pair.
+    below = jnp.tril((D - h[None, :]) * inverse[:, None], -1)
+    D = below + below.T
+    dh = (dmapped - h * dvalues) * inverse
+    S = _mapped_perturbation(frame, E, D, dh, lambda slope: -2 * slope * inverse)
+    return result, (dX @ V @ (jnp.diag(h) + D * N) + _image(X, factors, frame) @ S) @ adjoint(V)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _lift(f: VectorMap, options: Any, hermitian: bool, X: Array, parameters: Any) -> Array:
+    X = X.astype(jnp.result_type(X, *parameters))
+    X, parameters = control.vary((X, parameters), control.varying_axes((X, parameters)))
+    mapped = functools.partial(f, **dict(options))
+    turn = (lambda M: M.T) if X.shape[0] < X.shape[1] else (lambda M: M)
+    X = hermitian_part(X) if hermitian else turn(X)
+    return turn(_assemble(mapped, X, _factor(X, hermitian), parameters))
+
+
+def on_eigenvalues(f: VectorMap, X: PyTree, *parameters: Scalar, **options: Any) -> Array:
+    """Apply f(λ, *parameters, **options) to the eigenvalues of the Hermitian part of X."""
+    return _lift(f, tuple(options.items()), True, inputs.matrix(X, "X", square=True), parameters)
+
+
+def on_singular_values(f: VectorMap, X: PyTree, *parameters: Scalar) -> Array:
+    """Apply f(σ, *parameters) to the singular values of X."""
+    return _lift(f, (), False, inputs.matrix(X, "X"), parameters)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _spectrum(hermitian: bool, X: Array) -> Array:
+    safe, finite = finite_part(X)
+    if hermitian:
+        return checks.nan_unless(finite, jnp.linalg.eigvalsh(safe, symmetrize_input=False))
+    return checks.nan_unless(finite, jnp.linalg.svd(safe, compute_uv=False)[::-1])
+
+
+@_spectrum.defjvp
+@full_precision()
+def _spectrum_jvp(hermitian: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (X,), (dX,) = primals, tangents
+    factors = _factor(X, hermitian)
+    frame = _follow(X, factors)
+    change = jnp.diag(_perturbation(X, dX, factors, frame)).real
+    return with_value(frame.values, factors.values), change
+
+
+@jax.jit
+def eigenvalues(X: PyTree) -> Array:
+    """The eigenvalues of the Hermitian part of X, ascending."""
+    return _spectrum(True, hermitian_part(inputs.matrix(X, "X", square=True)))
+
+
+@jax.jit
+def singular_values(X: PyTree) -> Array:
+    """The singular values, ascending. One that is zero has derivative zero."""
+    X = inputs.matrix(X, "X")
+    return _spectrum(False, X.T if X.shape[0] < X.shape[1] else X)
