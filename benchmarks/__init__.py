@@ -1,0 +1,1 @@
+"""fomjax timed beside its peers. Run `python -m benchmarks --help`."""
