@@ -197,5 +197,5 @@ def working_set_forms() -> list[Form]:
             prepare = looped(functools.partial(_celer, prune=prune, p0=p0))
             forms.append(Form("celer", f"p0={p0}, prune={prune}", prepare, needs="celer"))
         prepare = looped(functools.partial(skglm, p0=p0))
-        forms.append(Form("skglm", f"AndersonCD, p0={p0}", prepare, needs="skglm", compiles=True))
+        forms.append(Form("skglm", f"AndersonCD, p0={p0}", prepare, needs="skglm", compiles="once"))
     return forms

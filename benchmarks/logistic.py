@@ -203,7 +203,7 @@ def forms() -> list[Form]:
                 f"ProxNewton, warm starts, p0={p0}",
                 functools.partial(_skglm, p0=p0),
                 needs="skglm",
-                compiles=True,
+                compiles="once",
             )
             for p0 in (10, 30)
         ),

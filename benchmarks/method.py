@@ -13,8 +13,8 @@ import math
 import statistics
 import sys
 import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -68,7 +68,8 @@ class Form:
         prepare: lays the data out as the contender likes it, which is not timed.
         ladder: the settings to try, loosest first.
         needs: the module that must be installed.
-        compiles: whether the first call compiles.
+        compiles: "each" if every form and shape is compiled (JAX), "once" if they share the
+            first call's compilation (Numba).
         screened: whether its time on a sample predicts its time on the whole batch.
         accepts: replaces the problem's own test of an answer.
     """
@@ -78,7 +79,7 @@ class Form:
     prepare: Callable[[Any], Run]
     ladder: Sequence[Any] = TOLERANCES
     needs: str = "jax"
-    compiles: bool = False
+    compiles: Literal["each", "once"] | None = None
     screened: bool = True
     accepts: Callable[[Any, Any], bool] | None = None
 
@@ -106,7 +107,7 @@ def jax_form(contender: str, label: str, program: Callable[..., Any], **fields: 
         arrays = jax.block_until_ready(jax.device_put(problem.arrays))
         return lambda tol: jax.block_until_ready(jitted(*arrays, tol))
 
-    return Form(contender, label, prepare, compiles=True, **fields)
+    return Form(contender, label, prepare, compiles="each", **fields)
 
 
 def fomjax_form(contender: str, label: str, program: Callable[..., Any], **fields: Any) -> Form:
@@ -200,7 +201,9 @@ def qualify(problem: Problem, forms: Sequence[Form], settings: Settings) -> list
         part, scale = sample
         for form in forms:
             if form.screened:
-                trial = trials[form.label] = calibrate(form, part, settings.cap / scale)
+                # A form that has clearly lost is followed only while its runs are brief.
+                limit = min(settings.cap, max(2 * _best(trials.values()), 0.35 * scale))
+                trial = trials[form.label] = calibrate(form, part, limit / scale)
                 trial.seconds, trial.predicted, trial.run = trial.seconds * scale, True, None
                 _log(trial, settings)
 
@@ -211,15 +214,16 @@ def qualify(problem: Problem, forms: Sequence[Form], settings: Settings) -> list
             entries.append(trial)
             continue
         start = form.ladder.index(trial.setting) if trial else 0
-        limit = min(settings.cap, 3 * _best(e for e in entries if e.run))
+        limit = min(settings.cap, 2 * _best(e for e in entries if e.run))
         entry = calibrate(form, problem, limit, start)
-        if trial and form.compiles:  # Numba compiles once for all shapes
-            entry.compile_seconds = max(entry.compile_seconds, trial.compile_seconds)
         entries.append(entry)
         _log(entry, settings)
 
     best = _best(entry for entry in entries if entry.run)
-    for entry in entries:
+    compilation = max(entry.compile_seconds or 0 for entry in [*entries, *trials.values()])
+    for form, entry in zip(forms, entries, strict=True):
+        if form.compiles == "once":
+            entry.compile_seconds = compilation
         if entry.failure == "too slow":
             entry.failure = "over the cap" if entry.seconds > settings.cap else "cut off"
         if entry.seconds > 1.3 * best:
@@ -245,7 +249,7 @@ def compare(problem: Problem, forms: Sequence[Form], settings: Settings) -> dict
     return results
 
 
-def _best(entries: Any) -> float:
+def _best(entries: Iterable[Entry]) -> float:
     return min((entry.seconds for entry in entries if not entry.failure), default=math.inf)
 
 

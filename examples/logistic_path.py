@@ -1,0 +1,101 @@
+"""Choose the penalty of a sparse classifier by cross-validation, in one compiled call.
+
+The data are scikit-learn's breast-cancer measurements. Each of 50 penalties λ and 5 folds is the
+problem min Σ log(1 + exp(−yᵢ(Ax)ᵢ)) + λ‖x‖₁. The picture goes to logistic_path.png.
+"""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from sklearn.datasets import load_breast_cancer
+from sklearn.linear_model import LogisticRegression
+
+import fomjax as fom
+from fomjax import functions
+
+
+def fit(A, y, lam):
+    return fom.fista(
+        functions.logistic(A, y), lam * functions.l1(), jnp.zeros(A.shape[1]), tol=1e-5
+    )
+
+
+over_penalties = jax.vmap(fit, in_axes=(None, None, 0))
+fit_all = jax.jit(jax.vmap(over_penalties, in_axes=(0, 0, None)))
+
+
+def fit_with_sklearn(A, y, lam):
+    options = {"solver": "liblinear", "fit_intercept": False, "tol": 1e-6, "random_state": 0}
+    return LogisticRegression(C=1 / lam, l1_ratio=1, max_iter=1000, **options).fit(A, y).coef_[0]
+
+
+def losses(A, y, x):
+    """The logistic loss of each fold, penalty and sample."""
+    return np.logaddexp(0, -y[:, None] * (x @ A.mT))
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - start
+
+
+def draw(lams, x, held_out, best, names):
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
+    weights = x.mean(0)
+    largest = np.argsort(-np.abs(weights[best]))[:5]
+    left.plot(lams, np.delete(weights, largest, 1), color="0.8", linewidth=0.8)
+    left.plot(lams, weights[:, largest], label=names[largest])
+    left.set(ylabel="weight, mean over the folds", title="Features enter as the penalty falls")
+    right.plot(lams, held_out.T, color="0.8", linewidth=0.8)
+    right.plot(lams, held_out.mean(0), label="mean of the folds")
+    right.set(ylabel="held-out logistic loss", title=f"The best penalty is {lams[best]:.2g}")
+    for axes in (left, right):
+        axes.axvline(lams[best], color="black", linestyle=":")
+        axes.set(xscale="log", xlabel="penalty λ")
+        axes.legend()
+    figure.savefig("logistic_path.png", dpi=150)
+    plt.close(figure)
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    data = load_breast_cancer()
+    X, labels = (data.data - data.data.mean(0)) / data.data.std(0), 2.0 * data.target - 1
+
+    # A batch needs folds of one size, which leaves out 4 of the 569 samples.
+    tests = np.random.default_rng(0).permutation(len(X))[: len(X) // 5 * 5].reshape(5, -1)
+    trains = np.array([np.delete(tests, k, 0).ravel() for k in range(5)])
+    A, y = X[trains], labels[trains]
+    lams = np.abs(y[:, None] @ A).max() / 2 * np.geomspace(1, 1e-3, 50)
+
+    _, first = timed(lambda: fit_all(A, y, lams))
+    solution, seconds = timed(lambda: fit_all(A, y, lams))
+    folds = list(zip(A, y, strict=True))
+    theirs, their_seconds = timed(
+        lambda: np.array([[fit_with_sklearn(*fold, lam) for lam in lams] for fold in folds])
+    )
+
+    x = np.asarray(solution.x)
+    objective = lambda x: losses(A, y, x).sum(-1) + lams * np.abs(x).sum(-1)
+    difference = np.abs(objective(x) / objective(theirs) - 1).max()
+    held_out = losses(X[tests], labels[tests], x).mean(-1)
+    best = held_out.mean(0).argmin()
+    correct = np.sign(X[tests] @ x[:, best, :, None])[..., 0] == labels[tests]
+    draw(lams, x, held_out, best, data.feature_names)
+
+    print(f"{solution.converged.sum()} of {solution.converged.size} problems converged.")
+    print(f"fomjax:       {seconds:.2f} s in one call ({first:.2f} s with compilation)")
+    print(f"scikit-learn: {their_seconds:.2f} s (liblinear)")
+    print(f"The objective values differ by at most {difference:.1e}, relatively.")
+    print(
+        f"The best penalty, {lams[best]:.2g}, is right on {correct.mean():.1%} of held-out cases."
+    )
+    print("Saved logistic_path.png")
+
+
+if __name__ == "__main__":
+    main()
