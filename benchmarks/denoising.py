@@ -117,7 +117,7 @@ def forms() -> list[Form]:
         _fomjax("fomjax", "adlpmm", "adlpmm"),
         _fomjax("fomjax-lambda", "fdpg, bare lambda", "fdpg"),
         Form("pyproximal", "TV.prox", _tv_prox, ITERATIONS, needs="pyproximal"),
-        *map(_primal_dual, (0.03, 0.05, 0.02)),
+        _primal_dual(0.05),  # of the steps from 0.02 to 0.08, the one that needs fewest iterations
         Form("scikit-image", "denoise_tv_chambolle", _chambolle, ITERATIONS, needs="skimage"),
     ]
 

@@ -226,7 +226,7 @@ def qualify(problem: Problem, forms: Sequence[Form], settings: Settings) -> list
             entry.compile_seconds = compilation
         if entry.failure == "too slow":
             entry.failure = "over the cap" if entry.seconds > settings.cap else "cut off"
-        if entry.seconds > 1.3 * best:
+        if entry.seconds > 1.75 * best:
             entry.run = None
     return entries
 
