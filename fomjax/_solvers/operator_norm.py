@@ -1,0 +1,73 @@
+"""The norm of a linear map, from products with it alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from fomjax import _control as control
+from fomjax import _tree as tree
+from fomjax._tree import Scalar, Vector
+
+Map = Callable[[Vector], Vector]
+
+MARGIN = 1.03
+"""The factor on the estimate, which approaches the norm from below."""
+
+
+def noise_like(like: Vector, seed: Scalar = 0) -> Vector:
+    """Seeded entries, uniform with variance 1. A hash compiles far faster than `jax.random`."""
+
+    def draw(leaf: Array, stream: int) -> Array:
+        bits = lax.iota(np.uint32, leaf.size).reshape(leaf.shape)
+        bits += (jnp.uint32(seed) * np.uint32(1021) + np.uint32(stream)) * np.uint32(0x9E3779B9)
+        for factor in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):
+            bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+        return ((bits >> 9).astype(tree.real_dtype(leaf)) + 0.5 - 2**22) * (3**0.5 / 2**22)
+
+    leaves, structure = jax.tree.flatten(like)
+    return structure.unflatten(
+        lax.complex(draw(v, 2 * i + 1), draw(v, 2 * i + 2))
+        if jnp.iscomplexobj(v)
+        else draw(v, 2 * i + 1)
+        for i, v in enumerate(leaves)
+    )
+
+
+def normalise(v: Vector) -> tuple[Vector, Array]:
+    """v/‖v‖, or 0 at 0, and ‖v‖."""
+    length = tree.norm(v)
+    return v / jnp.where(length > 0, length, 1), length
+
+
+def estimate_norm(forward: Map, adjoint: Map, like: Vector) -> Array:
+    """A bound on ‖A‖ that is at most 6% too large, by Lanczos bidiagonalisation. It is 1 if A = 0.
+
+    From a random start, the chance of falling short by a given factor is at most a multiple of
+    √n·exp(−ck) after k steps, whatever the spectrum. So k grows with log n. The bound lies on a
+    grid, so that it is constant under small changes of A.
+    """
+
+    def step(carry: tuple[Vector, Vector, Array]) -> tuple[tuple[Vector, Vector, Array], Array]:
+        u, v, beta = carry
+        u, alpha = normalise(forward(v) - beta * u)
+        v, beta = normalise(adjoint(u) - alpha * v)
+        return (u, v, beta), jnp.stack([alpha, beta])
+
+    v, length = normalise(noise_like(like))
+    u = tree.zeros_like(jax.eval_shape(forward, v))
+    rank = max(1, min(tree.size(u), tree.size(v)))
+    steps = min(2 * rank, 12 + round(math.log2(max(1, tree.size(v)))))
+    bands = lax.stop_gradient(control.scan(step, (u, v, 0 * length), steps)[1])
+
+    unit = jnp.max(bands)
+    alpha, beta = jnp.where(jnp.isfinite(bands / unit), bands / unit, 0).T
+    beside = jnp.diag(alpha[1:] * beta[:-1], 1)
+    square = jnp.linalg.eigvalsh(jnp.diag(alpha**2 + beta**2) + beside + beside.T)[-1]
+    bound = jnp.exp2(jnp.ceil(32 * jnp.log2(MARGIN * unit * jnp.sqrt(square))) / 32)
+    return jnp.where(unit == 0, 1, bound)
