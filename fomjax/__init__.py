@@ -41,6 +41,7 @@ from fomjax._operators import (
     prox_sum_k_largest_abs,
     prox_sum_k_largest_eigenvalues,
 )
+from fomjax._solvers.adlpmm import adlpmm
 from fomjax._solvers.fista import fista
 from fomjax._solvers.line_search import Backtracking
 from fomjax._solvers.prox_gradient import prox_gradient
@@ -53,6 +54,7 @@ __all__ = [
     "LinearMap",
     "Solution",
     "Status",
+    "adlpmm",
     "fista",
     "functions",
     "proj_affine_set",

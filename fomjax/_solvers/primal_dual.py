@@ -120,9 +120,7 @@ def measure(scales: Scales, sizes: Sizes, rho: Array) -> tuple[Scales, Measure]:
 
     noise = ratios(eps / 2 * both, eps / 2 * rho * both)[2]
     primal, dual, residual = ratios(sizes.primal, sizes.dual)
-    balance = first_usable(
-        first_usable(slope, by_slope) / first_usable(length, by_length), rho
-    )
+    balance = first_usable(first_usable(slope, by_slope) / first_usable(length, by_length), rho)
     return scales, Measure(primal, dual, residual + noise, noise, balance)
 
 
