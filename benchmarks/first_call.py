@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import statistics
 
 import jax
 import numpy as np
@@ -38,7 +37,7 @@ def row(settings: Settings) -> list[Section]:
     repeats = min(settings.repeats, 3)
     rounds = [[fresh.call(first_call, e, settings.tiny) for e in timed] for _ in range(repeats)]
     for entry, times in zip(timed, zip(*rounds, strict=True), strict=True):
-        entry.seconds = statistics.median(times)
+        entry.record(times)
 
     title = f"first call of B3, compilation included (median of {repeats} new processes)"
     section = comparison("B8", title, results, [])

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from benchmarks import lasso, lasso_forms, lasso_rows, simplex
-from benchmarks.method import Problem, Settings, calibrate, fomjax_form, interleave
+from benchmarks.method import Problem, Settings, calibrate, fomjax_form, take_turns
 from benchmarks.report import Section, at_most, duration, table
 
 GROWTH = 10
@@ -31,8 +31,9 @@ def measure(costs: list[Cost], repeats: int) -> list[float]:
     calls = [call for cost in costs for call in (cost.call, cost.baseline) if call]
     for call in calls:
         call()
-    times = dict(zip(calls, interleave(calls, repeats), strict=True))
-    return [(times[cost.call] - times.get(cost.baseline, 0)) / cost.units for cost in costs]
+    times = dict(zip(calls, map(np.array, take_turns(calls, repeats)), strict=True))
+    # Subtracting within each round keeps a drift in the machine's speed out of the difference.
+    return [np.median(times[c.call] - times.get(c.baseline, 0)) / c.units for c in costs]
 
 
 def large_batch(tiny: bool) -> lasso.Lasso:
@@ -74,7 +75,7 @@ def iteration_costs(problem: lasso.Lasso, contenders: list[str]) -> list[Cost]:
 def floor_row(settings: Settings) -> list[Section]:
     names = [name for name in lasso_forms.SMOOTH_TERMS if settings.wants(name)]
     costs = iteration_costs(lasso_rows.problem("B3", settings.tiny), names)
-    *times, floor = measure(costs, settings.repeats)
+    *times, floor = measure(costs, 3 * settings.repeats)
     ours = dict(zip(names, times, strict=True))
     lines = [
         (name, duration(seconds)) for name, seconds in {**ours, "A @ x and r @ A": floor}.items()

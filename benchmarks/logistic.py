@@ -162,6 +162,36 @@ def _liblinear(problem: LogisticPath) -> Run:
     return run
 
 
+def _newton_cd(problem: LogisticPath) -> Run:
+    from sklearn.linear_model import LogisticRegression
+
+    def path(A: np.ndarray, y: np.ndarray, tol: float) -> list[np.ndarray]:
+        options = {"fit_intercept": False, "tol": tol, "max_iter": 1000, "warm_start": True}
+        model, xs = LogisticRegression(l1_ratio=1, solver="newton-cd-gram", **options), []
+        for lam in problem.lams:
+            model.alpha = lam
+            xs.append(model.fit(A, y).coef_[0].copy())
+        return xs
+
+    folds = [(np.asfortranarray(A), y) for A, y in zip(problem.A, problem.y, strict=True)]
+
+    def run(tol: float) -> np.ndarray:
+        with peers.unchecked():
+            return np.array([path(A, y, tol) for A, y in folds])
+
+    return run
+
+
+def _sklearn_forms() -> list[Form]:
+    """Release 1.10 adds a solver that is meant to replace liblinear."""
+    from sklearn.linear_model import LogisticRegression
+
+    result = [Form("liblinear", "LogisticRegression.fit", _liblinear, needs="sklearn")]
+    if hasattr(LogisticRegression(), "alpha"):
+        result.append(Form("newton-cd", "newton-cd-gram, warm starts", _newton_cd, needs="sklearn"))
+    return result
+
+
 def _skglm(problem: LogisticPath, p0: int) -> Run:
     from skglm import datafits, penalties, solvers
 
@@ -196,7 +226,7 @@ def forms() -> list[Form]:
         _fomjax("fomjax-lambda", warm),
         *(_jaxopt(method, warm) for method in ("FISTA", "ISTA", "coordinate descent")),
         *(_jaxopt("FISTA", how) for how in ("lax.map", "vmap")),
-        Form("liblinear", "LogisticRegression.fit", _liblinear, needs="sklearn"),
+        *_sklearn_forms(),
         *(
             Form(
                 "skglm",
@@ -217,5 +247,6 @@ def row(settings: Settings) -> list[Section]:
         f"{len(data.A)} folds, to a relative objective error of 1e-6"
     )
     targets = [Target("fomjax", (peer,), 1) for peer in ("jaxopt", "liblinear", "skglm")]
+    targets.append(Target("fomjax", ("newton-cd",)))
     targets.append(Target("fomjax-lambda", ("jaxopt", "liblinear", "skglm")))
     return [comparison("B7", title, compare(data, forms(), settings), targets)]

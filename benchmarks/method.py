@@ -23,6 +23,7 @@ STRIDE = 8  # rungs to a factor of ten in tolerance, or of two in iterations
 TOLERANCES = tuple(10 ** (-k / STRIDE) for k in range(14 * STRIDE + 1))
 ITERATIONS = tuple(round(2 ** (k / STRIDE)) for k in range(3 * STRIDE, 15 * STRIDE + 1))
 EXACT = (None,)  # the ladder of a method with nothing to set
+BRIEF = 0.1  # seconds: too short a run to judge by one measurement
 
 Run = Callable[[Any], Any]  # a rung of the ladder ↦ the answer
 
@@ -96,7 +97,11 @@ class Entry:
     error: float = math.nan
     compile_seconds: float | None = None
     predicted: bool = False
+    times: Sequence[float] = ()
     run: Callable[[], Any] | None = None
+
+    def record(self, times: Sequence[float]) -> None:
+        self.times, self.seconds = times, statistics.median(times)
 
 
 def jax_form(contender: str, label: str, program: Callable[..., Any], **fields: Any) -> Form:
@@ -130,19 +135,22 @@ def settle() -> None:
             return
 
 
-def interleave(calls: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
-    """The median time of each call, taking turns. They must have been warmed up."""
+def take_turns(calls: Sequence[Callable[[], Any]], repeats: int) -> list[tuple[float, ...]]:
+    """The times of each call, in interleaved rounds. They must have been warmed up."""
 
     def turn(call: Callable[[], Any]) -> float:
         settle()
         times = [clock(call)[0]]
         # A short call is repeated, so that waking the threads and caches is not what is timed.
-        while sum(times) < 0.1 and len(times) < 25:
+        while sum(times) < BRIEF and len(times) < 25:
             times.append(clock(call)[0])
         return statistics.median(times[1:] or times)
 
-    rounds = [[turn(call) for call in calls] for _ in range(repeats)]
-    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+    return list(zip(*([turn(call) for call in calls] for _ in range(repeats)), strict=True))
+
+
+def interleave(calls: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
+    return [statistics.median(times) for times in take_turns(calls, repeats)]
 
 
 def calibrate(form: Form, problem: Problem, limit: float, start: int = 0) -> Entry:
@@ -214,7 +222,7 @@ def qualify(problem: Problem, forms: Sequence[Form], settings: Settings) -> list
             entries.append(trial)
             continue
         start = form.ladder.index(trial.setting) if trial else 0
-        limit = min(settings.cap, 2 * _best(e for e in entries if e.run))
+        limit = min(settings.cap, max(2 * _best(e for e in entries if e.run), BRIEF))
         entry = calibrate(form, problem, limit, start)
         entries.append(entry)
         _log(entry, settings)
@@ -226,7 +234,7 @@ def qualify(problem: Problem, forms: Sequence[Form], settings: Settings) -> list
             entry.compile_seconds = compilation
         if entry.failure == "too slow":
             entry.failure = "over the cap" if entry.seconds > settings.cap else "cut off"
-        if entry.seconds > 1.75 * best:
+        if entry.seconds > max(1.75 * best, BRIEF):
             entry.run = None
     return entries
 
@@ -239,9 +247,9 @@ def compare(problem: Problem, forms: Sequence[Form], settings: Settings) -> dict
             own = [form for form in forms if form.contender == name]
             results[name] = qualify(problem, own[:1] if settings.tiny else own, settings)
     finalists = [entry for entries in results.values() for entry in entries if entry.run]
-    times = interleave([entry.run for entry in finalists], settings.repeats)
-    for entry, seconds in zip(finalists, times, strict=True):
-        entry.seconds = seconds
+    rounds = take_turns([entry.run for entry in finalists], settings.repeats)
+    for entry, times in zip(finalists, rounds, strict=True):
+        entry.record(times)
     for entries in results.values():
         entries.sort(key=lambda e: (e.run is None, e.failure == "inaccurate", e.seconds))
         for entry in entries:

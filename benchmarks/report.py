@@ -105,11 +105,12 @@ def comparison(
     for contender, (best, *rest) in results.items():
         error = "" if best.failure == "missing" else f"{best.error:.1e}"
         compiling = duration(best.compile_seconds)
-        rows.append((contender, best.label, _time(best), _setting(best), error, compiling))
+        spread = " to ".join(duration(end(best.times)) for end in (min, max) if best.times)
+        rows.append((contender, best.label, _time(best), spread, _setting(best), error, compiling))
         if rest:
             forms = "; ".join(f"{entry.label}: {_time(entry)}" for entry in rest)
             others.append(f"- Other forms of {contender}. {forms}.")
-    head = ("contender", "form", "time", "tolerance", "worst error", "compilation")
+    head = ("contender", "form", "time", "range", "tolerance", "worst error", "compilation")
     body = "\n\n".join(filter(None, [table(head, rows), "\n".join(others)]))
     verdicts = [verdict for target in targets if (verdict := judge(target, results))]
     return Section(name, title, body, verdicts, results)

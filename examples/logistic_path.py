@@ -19,7 +19,7 @@ from fomjax import functions
 
 def fit(A, y, lam):
     return fom.fista(
-        functions.logistic(A, y), lam * functions.l1(), jnp.zeros(A.shape[1]), tol=1e-5
+        functions.logistic(A, y), lam * functions.l1(), jnp.zeros(A.shape[1]), tol=1e-6
     )
 
 
@@ -28,8 +28,12 @@ fit_all = jax.jit(jax.vmap(over_penalties, in_axes=(0, 0, None)))
 
 
 def fit_with_sklearn(A, y, lam):
-    options = {"solver": "liblinear", "fit_intercept": False, "tol": 1e-6, "random_state": 0}
-    return LogisticRegression(C=1 / lam, l1_ratio=1, max_iter=1000, **options).fit(A, y).coef_[0]
+    if hasattr(LogisticRegression(), "alpha"):  # release 1.10 replaces C and liblinear
+        options = {"alpha": lam, "solver": "newton-cd-gram"}
+    else:
+        options = {"C": 1 / lam, "solver": "liblinear", "random_state": 0}
+    model = LogisticRegression(l1_ratio=1, fit_intercept=False, tol=1e-6, max_iter=1000, **options)
+    return model.fit(A, y).coef_[0]
 
 
 def losses(A, y, x):
@@ -89,7 +93,7 @@ def main():
 
     print(f"{solution.converged.sum()} of {solution.converged.size} problems converged.")
     print(f"fomjax:       {seconds:.2f} s in one call ({first:.2f} s with compilation)")
-    print(f"scikit-learn: {their_seconds:.2f} s (liblinear)")
+    print(f"scikit-learn: {their_seconds:.2f} s, one fit at a time")
     print(f"The objective values differ by at most {difference:.1e}, relatively.")
     print(
         f"The best penalty, {lams[best]:.2g}, is right on {correct.mean():.1%} of held-out cases."

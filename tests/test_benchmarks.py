@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 import pytest
 
@@ -12,15 +13,33 @@ from benchmarks.report import Target
 
 # The peers of the test extra. Compiling the others would take longer than all the rest.
 CONTENDERS = (
-    *("fomjax", "fomjax-lambda", "fomjax-lockstep"),
-    *("lasso_path", "Lasso.fit", "liblinear", "scikit-image", "optax"),
+    *("fomjax", "fomjax-lockstep"),
+    *("lasso_path", "Lasso.fit", "liblinear", "newton-cd", "scikit-image", "optax"),
 )
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_compilation():
+    """Dozens of programs are compiled here, some in child processes, and each runs briefly."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 @pytest.fixture(scope="module")
-def settings(tmp_path_factory):
-    plot = str(tmp_path_factory.mktemp("benchmarks") / "throughput.png")
-    return Settings(tiny=True, repeats=1, cap=math.inf, only=CONTENDERS, plot=plot)
+def plot(tmp_path_factory):
+    return tmp_path_factory.mktemp("benchmarks") / "throughput.png"
+
+
+def run_tiny(row, plot):
+    """The lassos have one bare lambda between them, so it is compiled only for B1."""
+    own_lambda = row in ("B1", "B4", "B7", "throughput")
+    only = (*CONTENDERS, "fomjax-lambda") if own_lambda else CONTENDERS
+    settings = Settings(tiny=True, repeats=1, cap=math.inf, only=only, plot=str(plot))
+    return command.ROWS[row](settings)
 
 
 @pytest.mark.parametrize(
@@ -30,8 +49,8 @@ def settings(tmp_path_factory):
         *[("B4", 1e-4), ("B5", 1e-12), ("B6", 1e-5)],
     ],
 )
-def test_every_contender_is_accurate(settings, row, accuracy):
-    sections = command.ROWS[row](settings)
+def test_every_contender_is_accurate(plot, row, accuracy):
+    sections = run_tiny(row, plot)
     assert sections
     for section in sections:
         assert {"fomjax", "two devices"} & set(section.results)
@@ -42,19 +61,18 @@ def test_every_contender_is_accurate(settings, row, accuracy):
             assert f"| {name} |" in str(section)
 
 
-@pytest.mark.parametrize(("row", "count"), [("floor", 2), ("growth", 4), ("memory", 6)])
-def test_scaling_rows_report_every_ratio(settings, row, count):
-    (section,) = command.ROWS[row](settings)
+@pytest.mark.parametrize(("row", "count"), [("floor", 1), ("growth", 4), ("memory", 6)])
+def test_scaling_rows_report_every_ratio(plot, row, count):
+    (section,) = run_tiny(row, plot)
     assert len(section.verdicts) == count
     assert "nan" not in str(section)
     assert all(v.result == "met" for v in section.verdicts if "max_iter" in v.what)
 
 
-def test_throughput_is_plotted(settings):
-    (section,) = command.ROWS["throughput"](settings)
+def test_throughput_is_plotted(plot):
+    (section,) = run_tiny("throughput", plot)
     assert "| fomjax-lockstep |" in section.body
-    with open(settings.plot, "rb") as picture:
-        assert picture.read(4) == b"\x89PNG"
+    assert plot.read_bytes().startswith(b"\x89PNG")
 
 
 def test_command_prints_versions_and_ratios(capsys):
