@@ -42,6 +42,7 @@ from fomjax._operators import (
     prox_sum_k_largest_eigenvalues,
 )
 from fomjax._solvers.adlpmm import adlpmm
+from fomjax._solvers.fdpg import fdpg
 from fomjax._solvers.fista import fista
 from fomjax._solvers.line_search import Backtracking
 from fomjax._solvers.prox_gradient import prox_gradient
@@ -55,6 +56,7 @@ __all__ = [
     "Solution",
     "Status",
     "adlpmm",
+    "fdpg",
     "fista",
     "functions",
     "proj_affine_set",

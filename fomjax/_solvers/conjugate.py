@@ -1,0 +1,213 @@
+"""The map p ↦ ∇f*(p) = argmin f(x) − ⟨p, x⟩: the user's own, or from f's prox or gradient."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fomjax import _control as control
+from fomjax import _tree as tree
+from fomjax._engine import linear_solve
+from fomjax._engine.capture import Oracle
+from fomjax._engine.method import RUNNING
+from fomjax._function import as_function
+from fomjax._node import Node
+from fomjax._solvers import terms
+from fomjax._solvers.fista import Fista
+from fomjax._solvers.line_search import step_rule
+from fomjax._solvers.smooth import Quadratic, Smooth, smooth_term
+from fomjax._tree import Scalar, Vector
+
+# A descent ends when its residual has fallen by REDUCTION, or after MAX_TRIALS. The solve fails
+# after MAX_MISSES descents that did not gain even one digit.
+REDUCTION = 1e-4
+MAX_TRIALS = 2_000
+MAX_MISSES = 10
+
+
+class Effort(NamedTuple):
+    """What one evaluation leaves for the next.
+
+    Attributes:
+        error: The relative residual of p ∈ ∂f(x) at the x that it gave.
+        misses: How many descents of this solve got nowhere.
+        memory: The inner solver's, if there is one.
+    """
+
+    error: Scalar = 0.0
+    misses: Scalar = 0
+    memory: Any = None
+
+    @property
+    def failed(self) -> Scalar:
+        return self.misses >= MAX_MISSES
+
+
+class Conjugate(Node):
+    """A strongly convex f, seen through ∇f*.
+
+    Attributes:
+        affine: Whether ∇f* is affine, so that x extrapolates along with p.
+    """
+
+    _static: ClassVar = ("affine",)
+    affine: bool
+
+    def value(self, x: Vector) -> Array:
+        """f(x)."""
+        raise NotImplementedError
+
+    def begin(self, x0: Vector) -> Effort:
+        return Effort()
+
+    def minimiser(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
+        """∇f*(p)."""
+        raise NotImplementedError
+
+    def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
+        """A smooth map of x whose fixed point is ∇f*(p). `curvature` is roughly that of f*."""
+        raise NotImplementedError
+
+    def for_unrolling(self) -> Self:
+        return self
+
+
+class Given(Conjugate):
+    """An f with a `grad_conj`."""
+
+    def __init__(self, value: Oracle, gradient: Oracle) -> None:
+        self._value, self.gradient = value, gradient
+        self.affine = gradient.program.is_affine(slice(None))
+
+    def value(self, x: Vector) -> Array:
+        return self._value(x)
+
+    def minimiser(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
+        return self.gradient(p), effort
+
+    def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
+        return self.gradient(p)
+
+
+class ByProx(Conjugate):
+    """An f with a prox. The map x ↦ prox_{αf}(x + αp) contracts by 1/(1 + ασ), so α is huge."""
+
+    def __init__(self, f: terms.Proximable) -> None:
+        self.f, self.affine = f, False
+
+    def value(self, x: Vector) -> Array:
+        return self.f.value(x)
+
+    def minimiser(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
+        slope = tree.norm(lax.stop_gradient(p))
+        longest = float(jnp.finfo(slope.dtype).max) ** 0.4
+
+        def step(carry: tuple[Vector, Array]) -> tuple[tuple[Vector, Array], None]:
+            x, size = carry[0], tree.norm(lax.stop_gradient(carry[0]))
+            alpha = jnp.where(size > 0, size / slope / tree.epsilon(p) ** 0.5, longest)
+            alpha = jnp.where(slope > 0, jnp.minimum(alpha, longest**2 / slope), longest)
+            new = self.f.prox(x + alpha * p, alpha)
+            move = tree.norm(lax.stop_gradient(new - x))
+            return (new, jnp.where(move == 0, 0, move / (alpha * slope + size))), None
+
+        (x, error), _ = control.scan(step, (guess, jnp.zeros_like(slope)), 3)
+        return x, effort._replace(error=error)
+
+    def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
+        return self.f.prox(x + 16 * curvature * p, 16 * curvature)
+
+
+class _Tilt(NamedTuple):
+    """x ↦ −⟨p, x⟩, as the second term of FISTA's model."""
+
+    p: Vector
+
+    def value(self, x: Vector) -> Array:
+        return -tree.inner(self.p, x)
+
+    def prox(self, x: Vector, alpha: Scalar) -> Vector:
+        return x + alpha * self.p
+
+
+class _Descent(NamedTuple):
+    state: Any
+    first: Array
+    residual: Array
+    trials: Array
+    running: Array
+
+
+class ByDescent(Conjugate):
+    """A smooth f. FISTA minimises f − ⟨p, ·⟩."""
+
+    _static: ClassVar = ("affine", "differentiable")
+
+    def __init__(self, f: Smooth, dtype: Any) -> None:
+        self.f, self.rule = f, step_rule(None, dtype)
+        self.affine, self.differentiable = isinstance(f, Quadratic), False
+
+    def value(self, x: Vector) -> Array:
+        return self.f.value(self.f.at(x))
+
+    def _solver(self, p: Vector) -> Fista:
+        tilt: Any = _Tilt(p)
+        return Fista(self.f, tilt, self.rule, restart=True, monotone=False)
+
+    def begin(self, x0: Vector) -> Effort:
+        solver = lax.stop_gradient(self._solver(tree.zeros_like(x0)))
+        memory = solver.result(solver.init(lax.stop_gradient(x0), None)).memory
+        return Effort(memory=memory._replace(x=None, other=None))
+
+    def minimiser(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
+        fixed, *start = lax.stop_gradient((self, p, guess, effort))
+        x, effort = fixed._descend(*start)
+        if self.differentiable:
+            # A warm start that needs no steps would lose the derivative, so it comes from ∇f = p.
+            t = effort.memory.search.step
+            condition = lambda x: x - self.improve(p, x, t)
+            x = lax.custom_root(condition, x, lambda _, root: root, linear_solve.solve)
+        return x, effort
+
+    def _descend(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
+        solver = self._solver(p)
+
+        def trial(old: _Descent) -> _Descent:
+            state, report = solver.step(old.state)
+            residual = jnp.where(report.accepted, report.residual, old.residual)
+            first = jnp.where(old.first < jnp.inf, old.first, residual)
+            done = report.accepted & ~(residual > jnp.maximum(REDUCTION * first, 4 * report.noise))
+            broken = report.status != RUNNING
+            running = ~done & ~broken & (old.trials < MAX_TRIALS)
+            first = jnp.where(done, jnp.inf, jnp.where(broken, 0, first))
+            return tree.cast_like(_Descent(state, first, residual, old.trials + 1, running), old)
+
+        momentum = effort.memory.momentum.reset(True)
+        state = solver.init(guess, effort.memory._replace(x=guess, other=guess, momentum=momentum))
+        unknown = jnp.full((), jnp.inf, tree.real_dtype(p))
+        start = _Descent(state, unknown, unknown, jnp.int32(0), jnp.bool_(True))
+        end = control.while_loop(lambda descent: descent.running, trial, start)
+        memory = solver.result(end.state).memory
+        misses = effort.misses + ~(end.residual < end.first / 10)
+        return memory.x, Effort(end.residual, misses, memory._replace(x=None, other=None))
+
+    def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
+        return x - curvature * (self.f.gradient(self.f.at(x))[0] - p)
+
+    def for_unrolling(self) -> Self:
+        return self._replace(differentiable=True)
+
+
+def conjugate_term(f: Any, name: str, like: Vector) -> Conjugate:
+    """The most direct route to ∇f* that the oracles of f allow."""
+    if f is None:
+        raise TypeError(f"{name} must be strongly convex, got None: use adlpmm for such a model")
+    f = as_function(f, name)
+    if f._has("grad_conj"):
+        label = f"the grad_conj of {name}"
+        gradient = lambda p: terms.same_space(f._grad_conj(p.tree), label, p)
+        return Given(terms.value_oracle(f, name, like), terms.capture(label, gradient, like))
+    if f._has("prox"):
+        return ByProx(terms.Proximable(f, name, like))
+    return ByDescent(smooth_term(f, name, like), tree.real_dtype(like))

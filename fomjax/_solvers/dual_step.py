@@ -1,0 +1,160 @@
+"""One step of FISTA on the dual of f(x) + g(Ax), which is to minimise f*(−A*y) + g*(y)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fomjax import _tree as tree
+from fomjax._engine.method import RUNNING
+from fomjax._engine.solution import Status
+from fomjax._solvers.conjugate import Effort
+from fomjax._solvers.fista import Momentum
+from fomjax._solvers.line_search import Search, StepRule, Trial
+from fomjax._solvers.smooth import Bend
+from fomjax._tree import Scalar, Vector
+
+
+class Dual(NamedTuple):
+    """A dual point y, with p = −A*y and x = ∇f*(p)."""
+
+    y: Vector
+    p: Vector
+    x: Vector
+
+
+class Ascent(NamedTuple):
+    """What one step hands to the next."""
+
+    point: Dual
+    other: Dual
+    momentum: Momentum
+    search: Search
+    effort: Effort
+
+
+class Outcome(NamedTuple):
+    """How a trial went.
+
+    Attributes:
+        point: The new dual point.
+        split: The v that stands in for Ax. The new y is a subgradient of g at v.
+        move: The length of the dual step, which is s‖Au − v‖.
+    """
+
+    point: Dual
+    split: Vector
+    move: Array
+    accepted: Array
+    status: Array
+
+
+def dual_step(
+    f: Any,
+    A: Any,
+    prox: Callable[[Vector, Scalar], Vector],
+    rule: StepRule,
+    restart: bool,
+    state: Ascent,
+    size: Array,
+) -> tuple[Ascent, Outcome]:
+    """One trial. `size` is that of the terms that make up y, and so sets its rounding level."""
+    old, other, momentum, search, effort = state
+    s, t = search.step, momentum.next_t(search.step)
+    w, p_w, u = jax.tree.map(lambda a, b: a + momentum.lead / t * (a - b), old, other)
+    if not f.affine:
+        u, effort = f.minimiser(p_w, u, effort)
+    a = A.forward(u) + w * (1 / s)
+    v = prox(a, 1 / s)
+    y = s * (a - v)
+    p = -A.adjoint(y)
+    x, effort = f.minimiser(p, u, effort)
+    new = Dual(y, p, x)
+
+    f, seen, start, last = lax.stop_gradient((f, new, Dual(w, p_w, u), old.y))
+    unit = jnp.where(size > 0, size, 1)  # keeps the squares in range
+    d, onward = (seen.y - start.y) * (1 / unit), (seen.y - last) * (1 / unit)
+    square, agreement = tree.inner_products((d, d), (d, onward))
+    move = unit * jnp.sqrt(square)
+    accepted, status, searched = rule.judge(
+        search, Trial(_bend(f, start, seen), move, size, size), False
+    )
+    # Where f is only locally strongly convex, momentum may carry w out of the domain of f*.
+    defined, has_momentum = ~jnp.isnan(move), momentum.lead != 0
+    status = jnp.where(defined, status, jnp.where(has_momentum, RUNNING, int(Status.NON_FINITE)))
+    accepted &= defined
+
+    onwards = Momentum(t, t - 1, s).reset(restart & (agreement < 0))
+    kept = tree.where(accepted, (new, old, onwards), (old, other, momentum.reset(~defined)))
+    state = Ascent(*kept, tree.where(defined, searched, search), effort)
+    return state, Outcome(new, v, move, accepted, status)
+
+
+def _bend(f: Any, start: Dual, end: Dual) -> Bend:
+    """How f* curves, with f*(p) = ⟨p, x⟩ − f(x)."""
+    by_slopes = tree.inner(end.x - start.x, end.p - start.p) / 2
+    if f.affine:
+        return Bend(by_slopes, by_slopes, 0.0)
+    before, after = f.value(start.x), f.value(end.x)
+    by_values = before - after + tree.inner(end.p, end.x - start.x)
+    return Bend(by_values, by_slopes, jnp.abs(before) + jnp.abs(after))
+
+
+def at_rest(point: Dual, search: Search, effort: Effort) -> Ascent:
+    """A start without momentum."""
+    zero = jnp.zeros_like(search.step)
+    return Ascent(point, point, Momentum(zero, zero, search.step), search, effort)
+
+
+def scatter(like: Vector) -> Vector:
+    """A fixed direction of unit length with no structure, along which to probe a linear map."""
+
+    def fill(leaf: Array) -> Array:
+        index = lax.iota(jnp.uint32, leaf.size).reshape(leaf.shape) + 1
+        mixed = index * jnp.uint32(2654435761)
+        mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)
+        uniform = (mixed >> 8).astype(tree.real_dtype(like)) / 2**23 - 1
+        return jnp.zeros_like(leaf) + uniform
+
+    return jax.tree.map(fill, like) * math.sqrt(3 / max(tree.size(like), 1))
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """A relative error. It is 0 wherever the error is, even if there is no scale."""
+    return jnp.where(top == 0, 0, top / bottom)
+
+
+def positive_or(value: Array, fallback: Scalar) -> Array:
+    return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
+
+
+def split_gap(
+    g: Callable[[Vector], Array], image: Vector, v: Vector, y: Vector
+) -> tuple[Array, Array]:
+    """g at `image` (at v, if that is outside its domain), and a bound on the duality gap.
+
+    For y ∈ ∂g(v) the gap is g(image) − g(v) − ⟨y, image − v⟩. Its terms are not allowed to cancel,
+    so that the bound also covers how far an infeasible point's value lies below the optimum.
+    """
+    at_image, at_v = g(image), g(v)
+    value = jnp.where(jnp.isfinite(at_image), at_image, at_v)
+    products = jax.tree.map(lambda a, b: jnp.abs(a) * jnp.abs(b), y, image - v)
+    return value, jnp.abs(value - at_v) + tree.total(products)
+
+
+def settle(g: Any, image: Vector, y: Vector, s: Array) -> tuple[Array, Array]:
+    """The value to report for g(image), and the distance from `image` to the domain of g."""
+    fixed, point, dual, s = lax.stop_gradient((g, image, y, s))
+    eps = tree.epsilon(s)
+    # A user's prox may divide by α, so α is negligible rather than 0.
+    alpha = jnp.maximum(eps**2 / s, jnp.finfo(s.dtype).tiny)
+    distance = tree.norm(point - fixed.prox(point, alpha))
+    finite = jnp.isfinite(fixed.value(point))
+    inside = finite & ~(distance > 4 * eps * (tree.norm(point) + tree.norm(dual) / s))
+    value = g.value(tree.where(finite, image, g.prox(image + y / s, 1 / s)))
+    return value, jnp.where(inside, 0, distance)

@@ -1,0 +1,248 @@
+"""The fast dual proximal gradient method.
+
+Each step gives x, v and y with −A*y ∈ ∂f(x) and y ∈ ∂g(v), so all that is missing is Ax = v. The
+residual is the largest of ‖Ax − v‖ over the size of Ax, the duality gap over the size of the
+objective, and the residual of the inner solve for ∇f*, if there is one.
+"""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fomjax import _checks as checks
+from fomjax import _control as control
+from fomjax import _tree as tree
+from fomjax._engine.method import Method, Report, Result
+from fomjax._engine.options import Callback, Options
+from fomjax._engine.solution import Solution, Status
+from fomjax._engine.solve import solve
+from fomjax._solvers import dual_step as ds
+from fomjax._solvers.conjugate import Conjugate, Effort, conjugate_term
+from fomjax._solvers.dual_step import Ascent, Dual, positive_or, ratio
+from fomjax._solvers.fista import Momentum
+from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
+from fomjax._solvers.terms import Linear, Proximable
+from fomjax._tree import PyTree, Scalar, Vector
+
+GAP_ROOM = 32
+"""The relative gap may be this many times `tol`. It sums rounding errors that a norm averages."""
+
+PERIOD = 8
+"""The residual costs more than a step, so after this many steps it is taken once in as many."""
+
+
+class Survey(NamedTuple):
+    """Rough sizes along a generic direction: the gain of A, and the curvature of f*."""
+
+    gain: Array
+    curvature: Array
+
+    @property
+    def step(self) -> Array:
+        return 1 / (self.gain * self.curvature) / self.gain
+
+
+class Check(NamedTuple):
+    """The latest residual and its rounding level, with ‖y‖ and the size of the terms of Ax."""
+
+    residual: Array
+    noise: Array
+    dual: Array
+    image: Array
+
+
+class FdpgState(NamedTuple):
+    x: Vector
+    y: Vector
+    other_x: Vector
+    other_y: Vector
+    momentum: Momentum
+    search: Search
+    survey: Survey
+
+
+class Iterate(NamedTuple):
+    ascent: Ascent
+    survey: Survey
+    check: Check
+    steps: Array
+
+
+class Fdpg(Method):
+    name: ClassVar = "fdpg"
+    _static: ClassVar = ("restart",)
+
+    def __init__(
+        self, f: Conjugate, g: Proximable, A: Linear, y0: Vector, rule: StepRule, restart: bool
+    ) -> None:
+        self.f, self.g, self.A, self.y0, self.rule = f, g, A, y0, rule
+        self.restart = checks.as_flag(restart, "restart")
+
+    def _at(self, y: Vector, guess: Vector, effort: Effort) -> tuple[Dual, Effort]:
+        p = -self.A.adjoint(y)
+        x, effort = self.f.minimiser(p, guess, effort)
+        return Dual(y, p, x), effort
+
+    def init(self, x0: Vector, memory: FdpgState | None) -> Iterate:
+        x, y = (x0, self.y0) if memory is None else memory[:2]
+        point, effort = self._at(y, x, self.f.begin(x))
+        survey = Fdpg._survey(*lax.stop_gradient((self, point, effort)))
+        search = self.rule.start(survey.step, None if memory is None else memory.search)
+        ascent = ds.at_rest(point, search, effort)
+        if memory is not None:
+            other, _ = self._at(memory.other_y, memory.other_x, effort)
+            ascent = ascent._replace(other=other, momentum=memory.momentum)
+        y, p, x = lax.stop_gradient(point)
+        image = survey.gain * (tree.norm(x) + survey.curvature * tree.norm(p))
+        return Iterate(ascent, survey, Check(jnp.inf, 0.0, tree.norm(y), image), jnp.int32(0))
+
+    def _survey(self, point: Dual, effort: Effort) -> Survey:
+        _, p, x = point
+        direction = self.A.adjoint(ds.scatter(point.y))
+        gain = positive_or(tree.norm(direction), 1)
+        # A change of p that moves x by a fair share of its length.
+        values = [positive_or(jnp.abs(self.f.value(v)), 0) for v in (x, 0 * x)]
+        push = positive_or(tree.norm(p) + positive_or(sum(values) / tree.norm(x), 0), 16) / 16
+        moved, _ = self.f.minimiser(p + direction / gain * push, x, effort)
+        fallback = positive_or(tree.norm(x) / push, 1)
+        return Survey(gain, positive_or(tree.norm(moved - x) / push, fallback))
+
+    def step(self, state: Iterate) -> tuple[Iterate, Report]:
+        ascent, survey, check, steps = state
+        # A far longer step than 1/L would round g's prox away, and pass for convergence.
+        s = ascent.search.step
+        longest = jnp.exp2(jnp.round(jnp.log2(survey.step / tree.epsilon(s) ** 0.5)))
+        if self.rule.descends:
+            s = jnp.minimum(s, longest)
+            ascent = ascent._replace(search=ascent.search._replace(step=s))
+        size = check.dual + lax.stop_gradient(s) * check.image
+        ascent, (point, v, _, accepted, status) = ds.dual_step(
+            self.f, self.A, self.g.prox, self.rule, self.restart, ascent, size
+        )
+
+        seen = lax.stop_gradient((self, point, v, s, survey))
+        due = accepted & ((steps < PERIOD) | (steps % PERIOD == 0))
+        fresh = lambda: control.vary(Fdpg._check(*seen), control.varying_axes(check))
+        stale = check._replace(residual=jnp.where(steps > 0, check.residual, jnp.inf))
+        check = lax.cond(due, fresh, lambda: stale)
+        residual = jnp.maximum(check.residual, ascent.effort.error)
+        check = check._replace(residual=jnp.where(s > longest, jnp.inf, residual))
+        status = jnp.where(ascent.effort.failed, int(Status.LINE_SEARCH_FAILED), status)
+
+        g_value, _ = ds.split_gap(self.g.value, self.A.forward(point.x), v, point.y)
+        value = self.f.value(point.x) + g_value
+        report = Report(value, check.residual, check.noise, s, accepted, status)
+        return Iterate(ascent, survey, check, steps + accepted), report
+
+    def _check(self, point: Dual, v: Vector, s: Array, survey: Survey) -> Check:
+        (y, p, x), eps = point, tree.epsilon(s)
+        image = self.A.forward(x)
+        g_value, gap = ds.split_gap(self.g.value, image, v, y)
+        mismatch, dual, length = tree.norm(image - v), tree.norm(y), tree.norm(image)
+        # Ax and the objective may both be 0 at the solution, but their terms are not.
+        reach = tree.norm(x) + survey.curvature * tree.norm(p)
+        terms, energy = length + survey.gain * reach, reach * (reach / survey.curvature)
+        rounding = eps * (terms + dual / s)
+        scale = length + 2 * eps**0.125 * terms
+        gap = jnp.where((mismatch <= 4 * rounding) & (gap <= 16 * eps * energy), 0, gap)
+        by_gap = ratio(gap, GAP_ROOM * (jnp.abs(self.f.value(x)) + jnp.abs(g_value)))
+        residual = jnp.maximum(ratio(mismatch, scale), by_gap)
+        # An infeasible problem's y grows without bound, which is not a matter of rounding.
+        noise = ratio(jnp.minimum(rounding, eps**0.75 * terms) * residual, mismatch) / 8
+        return Check(residual, noise, dual, terms)
+
+    def result(self, state: Iterate) -> Result:
+        (y, _, x), other, momentum, search, _ = state.ascent
+        g_value, distance = ds.settle(self.g, self.A.forward(x), y, search.step)
+        memory = FdpgState(x, y, other.x, other.y, momentum, search, state.survey)
+        return Result(x, self.f.value(x) + g_value, memory, y, distance)
+
+    def for_unrolling(self) -> Self:
+        return self._replace(f=self.f.for_unrolling())
+
+    def condition(self, x: Vector, dual: Vector, memory: FdpgState) -> tuple[Vector, Vector]:
+        s = memory.survey.step / 2
+        u = self.f.improve(-self.A.adjoint(dual), x, memory.survey.curvature)
+        a = self.A.forward(u) + dual / s
+        return x - u, dual - s * (a - self.g.prox(a, 1 / s))
+
+    def dual_unit(self, memory: FdpgState) -> Scalar:
+        return memory.survey.step * memory.survey.gain
+
+    def envelope(self, fixed: Self, x: Vector, dual: Vector, memory: FdpgState) -> Scalar:
+        s, p = memory.survey.step, -fixed.A.adjoint(dual)
+        u = self.f.improve(p, x, memory.survey.curvature)  # moves with any constraint inside f
+        smoothed = self.g.envelope(self.A.forward(x) + dual / s, 1 / s)
+        return self.f.value(u) - tree.inner(p, u) + smoothed
+
+
+def _dual_start(y0: PyTree, like: Vector) -> Vector:
+    if y0 is None:
+        return like
+    y0 = checks.as_tree(y0, "y0")
+    checks.require_finite(y0, "y0")
+    if not checks.same_shapes(y0, like.tree):
+        raise ValueError(
+            f"y0 must have the shape {checks.shapes(like.tree)} of Ax, got {checks.shapes(y0)}"
+        )
+    return jax.tree.map(jnp.add, like, tree.cast_like(Vector(y0), like))
+
+
+def fdpg(
+    f: Any,
+    g: Any,
+    A: Any,
+    x0: PyTree,
+    *,
+    step: Scalar | Backtracking | None = None,
+    restart: bool = True,
+    y0: PyTree = None,
+    max_iter: int = 10_000,
+    tol: Scalar | None = None,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callback | None = None,
+    state: Any = None,
+    diff: str = "implicit",
+    lanes: int | str | None = "auto",
+) -> Solution:
+    """Minimise f(x) + g(Ax), for a strongly convex f, by FISTA on the dual problem.
+
+    This is the fast dual proximal gradient method (Beck and Teboulle, 2014). With a step s and
+    FISTA's extrapolation w of the dual iterates, it iterates
+
+        u = ∇f*(−A*w),   v = prox_{g/s}(Au + w/s),   y⁺ = w + s(Au − v),   x⁺ = ∇f*(−A*y⁺).
+
+    The dual objective's error and ‖x − x*‖² fall as O(1/k²). If g is a set, Ax reaches it only in
+    the limit: see `Solution.infeasibility`.
+
+    Args:
+        f: A strongly convex function. ∇f* is its `grad_conj`. Without one, ∇f* comes from its
+            prox or, if it has none and is smooth, from a warm-started inner solve.
+        g: A closed convex `Function` with a prox, a set, or None.
+        A: A linear map: a matrix, a `LinearMap`, a callable, or None for the identity.
+        x0: A point of the shape of x. Only an inner solve starts from it.
+        step: A fixed dual step, at most σ/‖A‖² if f is σ-strongly convex, or a `Backtracking`,
+            which is the default.
+        restart: Drop the momentum whenever it points the wrong way.
+        y0: The dual start, shaped as Ax and with the sign of `Solution.dual`. By default 0.
+        max_iter, tol, history, progress, callback, state, diff, lanes: As in `fista`.
+
+    Example:
+        >>> f = functions.squared_distance([0.0, 1.0, 5.0])
+        >>> solution = fom.fdpg(f, functions.l1(), jnp.diff, jnp.zeros(3))
+        >>> print(solution.x.round(6), solution.dual.round(6))
+        [1. 1. 4.] [1. 1.]
+    """
+
+    def build(x: Vector) -> Fdpg:
+        linear = Linear(A, "A", x)
+        image, rule = linear.forward.zeros(), step_rule(step, tree.real_dtype(x))
+        f_term, g_term = conjugate_term(f, "f", x), Proximable(g, "g", image)
+        return Fdpg(f_term, g_term, linear, _dual_start(y0, image), rule, restart)
+
+    return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))
