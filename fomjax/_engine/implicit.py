@@ -23,14 +23,16 @@ def tangents(problem: Problem, solution: Solution, push: Push) -> dict[str, Any]
     """The tangents of the solution's fields, by name."""
     method, x, dual, memory = problem.method, solution.x, solution.dual, solution.state
     unit = method.dual_unit(memory)
+    inverse = jax.tree.map(lambda u: 1 / u, unit)
 
-    def weigh(pair: tuple[Any, Any], factor: Any) -> tuple[Any, Any]:
-        return pair if dual is None else (pair[0], pair[1] * factor)
+    def weigh(pair: tuple[Any, Any], factors: Any) -> tuple[Any, Any]:
+        times = lambda factor, part: jax.tree.map(lambda leaf: leaf * factor, part)
+        return pair[0], jax.tree.map(times, factors, pair[1])
 
     _, jacobian = jax.linearize(lambda pair: method.condition(*pair, memory), (x, dual))
     pull = push(lambda moved: moved.method.condition(x, dual, memory))
     change = linear_solve.solve(
-        lambda pair: weigh(jacobian(weigh(pair, unit)), 1 / unit), weigh(pull, 1 / unit)
+        lambda pair: weigh(jacobian(weigh(pair, unit)), inverse), weigh(pull, inverse)
     )
     x_dot, dual_dot = jax.tree.map(jax.numpy.negative, weigh(change, unit))
     value_dot = push(lambda moved: moved.method.envelope(method, x, dual, memory))

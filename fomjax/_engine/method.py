@@ -84,8 +84,11 @@ class Method(Node):
         """(x, dual) minus its image under a map whose fixed points are the solutions."""
         raise NotImplementedError
 
-    def dual_unit(self, memory: Any) -> Scalar:
-        """How much of the dual weighs as one unit of x. It balances the linear system."""
+    def dual_unit(self, memory: Any) -> PyTree:
+        """How much of the dual weighs as one unit of x: a scalar, or one for each of its blocks.
+
+        It balances the linear system.
+        """
         return 1.0
 
     def envelope(self, fixed: Self, x: Vector, dual: Any, memory: Any) -> Scalar:
