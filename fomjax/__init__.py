@@ -45,6 +45,7 @@ from fomjax._solvers.adlpmm import adlpmm
 from fomjax._solvers.fdpg import fdpg
 from fomjax._solvers.fista import fista
 from fomjax._solvers.line_search import Backtracking
+from fomjax._solvers.nested_fista import nested_fista
 from fomjax._solvers.prox_gradient import prox_gradient
 
 __all__ = [
@@ -59,6 +60,7 @@ __all__ = [
     "fdpg",
     "fista",
     "functions",
+    "nested_fista",
     "proj_affine_set",
     "proj_box",
     "proj_euclidean_ball",

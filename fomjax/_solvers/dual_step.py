@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,11 +12,14 @@ from jax import Array, lax
 from fomjax import _tree as tree
 from fomjax._engine.method import RUNNING
 from fomjax._engine.solution import Status
-from fomjax._solvers.conjugate import Effort
+from fomjax._solvers.conjugate import Conjugate, Effort
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.line_search import Search, StepRule, Trial
 from fomjax._solvers.smooth import Bend
 from fomjax._tree import Scalar, Vector
+
+GAP_ROOM = 32
+"""A relative gap may be this many times `tol`. It sums rounding errors that a norm averages."""
 
 
 class Dual(NamedTuple):
@@ -35,7 +37,7 @@ class Ascent(NamedTuple):
     other: Dual
     momentum: Momentum
     search: Search
-    effort: Effort
+    effort: Any
 
 
 class Outcome(NamedTuple):
@@ -76,7 +78,7 @@ def dual_step(
     x, effort = f.minimiser(p, u, effort)
     new = Dual(y, p, x)
 
-    f, seen, start, last = lax.stop_gradient((f, new, Dual(w, p_w, u), old.y))
+    seen, start, last = lax.stop_gradient((new, Dual(w, p_w, u), old.y))
     unit = jnp.where(size > 0, size, 1)  # keeps the squares in range
     d, onward = (seen.y - start.y) * (1 / unit), (seen.y - last) * (1 / unit)
     square, agreement = tree.inner_products((d, d), (d, onward))
@@ -98,8 +100,9 @@ def dual_step(
 def _bend(f: Any, start: Dual, end: Dual) -> Bend:
     """How f* curves, with f*(p) = ⟨p, x⟩ − f(x)."""
     by_slopes = tree.inner(end.x - start.x, end.p - start.p) / 2
-    if f.affine:
+    if f.affine or not isinstance(f, Conjugate):
         return Bend(by_slopes, by_slopes, 0.0)
+    f = lax.stop_gradient(f)
     before, after = f.value(start.x), f.value(end.x)
     by_values = before - after + tree.inner(end.p, end.x - start.x)
     return Bend(by_values, by_slopes, jnp.abs(before) + jnp.abs(after))
@@ -111,19 +114,6 @@ def at_rest(point: Dual, search: Search, effort: Effort) -> Ascent:
     return Ascent(point, point, Momentum(zero, zero, search.step), search, effort)
 
 
-def scatter(like: Vector) -> Vector:
-    """A fixed direction of unit length with no structure, along which to probe a linear map."""
-
-    def fill(leaf: Array) -> Array:
-        index = lax.iota(jnp.uint32, leaf.size).reshape(leaf.shape) + 1
-        mixed = index * jnp.uint32(2654435761)
-        mixed = (mixed ^ (mixed >> 15)) * jnp.uint32(2246822519)
-        uniform = (mixed >> 8).astype(tree.real_dtype(like)) / 2**23 - 1
-        return jnp.zeros_like(leaf) + uniform
-
-    return jax.tree.map(fill, like) * math.sqrt(3 / max(tree.size(like), 1))
-
-
 def ratio(top: Array, bottom: Array) -> Array:
     """A relative error. It is 0 wherever the error is, even if there is no scale."""
     return jnp.where(top == 0, 0, top / bottom)
@@ -131,6 +121,11 @@ def ratio(top: Array, bottom: Array) -> Array:
 
 def positive_or(value: Array, fallback: Scalar) -> Array:
     return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
+
+
+def overlap(a: Vector, b: Vector) -> Array:
+    """Σ|aᵢ||bᵢ|: an inner product whose terms cannot cancel."""
+    return tree.total(jax.tree.map(lambda p, q: jnp.abs(p) * jnp.abs(q), a, b))
 
 
 def split_gap(
@@ -143,8 +138,7 @@ def split_gap(
     """
     at_image, at_v = g(image), g(v)
     value = jnp.where(jnp.isfinite(at_image), at_image, at_v)
-    products = jax.tree.map(lambda a, b: jnp.abs(a) * jnp.abs(b), y, image - v)
-    return value, jnp.abs(value - at_v) + tree.total(products)
+    return value, jnp.abs(value - at_v) + overlap(y, image - v)
 
 
 def settle(g: Any, image: Vector, y: Vector, s: Array) -> tuple[Array, Array]:

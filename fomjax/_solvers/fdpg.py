@@ -25,11 +25,9 @@ from fomjax._solvers.conjugate import Conjugate, Effort, conjugate_term
 from fomjax._solvers.dual_step import Ascent, Dual, positive_or, ratio
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
+from fomjax._solvers.operator_norm import noise_like, normalise
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
-
-GAP_ROOM = 32
-"""The relative gap may be this many times `tol`. It sums rounding errors that a norm averages."""
 
 PERIOD = 8
 """The residual costs more than a step, so after this many steps it is taken once in as many."""
@@ -102,7 +100,7 @@ class Fdpg(Method):
 
     def _survey(self, point: Dual, effort: Effort) -> Survey:
         _, p, x = point
-        direction = self.A.adjoint(ds.scatter(point.y))
+        direction = self.A.adjoint(normalise(noise_like(point.y))[0])
         gain = positive_or(tree.norm(direction), 1)
         # A change of p that moves x by a fair share of its length.
         values = [positive_or(jnp.abs(self.f.value(v)), 0) for v in (x, 0 * x)]
@@ -149,7 +147,7 @@ class Fdpg(Method):
         rounding = eps * (terms + dual / s)
         scale = length + 2 * eps**0.125 * terms
         gap = jnp.where((mismatch <= 4 * rounding) & (gap <= 16 * eps * energy), 0, gap)
-        by_gap = ratio(gap, GAP_ROOM * (jnp.abs(self.f.value(x)) + jnp.abs(g_value)))
+        by_gap = ratio(gap, ds.GAP_ROOM * (jnp.abs(self.f.value(x)) + jnp.abs(g_value)))
         residual = jnp.maximum(ratio(mismatch, scale), by_gap)
         # An infeasible problem's y grows without bound, which is not a matter of rounding.
         noise = ratio(jnp.minimum(rounding, eps**0.75 * terms) * residual, mismatch) / 8

@@ -1,0 +1,281 @@
+"""Nested FISTA: monotone FISTA on φ(f(x)) + g(Ax), with f linearised inside φ at each step."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fomjax import _checks as checks
+from fomjax import _tree as tree
+from fomjax._engine import options
+from fomjax._engine.capture import Oracle
+from fomjax._engine.method import RUNNING, Method, Report, Result
+from fomjax._engine.options import Callback, Options
+from fomjax._engine.solution import Solution, Status
+from fomjax._engine.solve import solve
+from fomjax._solvers import dual_step as ds
+from fomjax._solvers import nested_residual as nr
+from fomjax._solvers import terms
+from fomjax._solvers.dual_step import positive_or
+from fomjax._solvers.fista import Momentum
+from fomjax._solvers.jacobian import linearisation_oracle
+from fomjax._solvers.line_search import Backtracking, Search, StepRule, Trial, step_rule
+from fomjax._solvers.smooth import Bend
+from fomjax._solvers.subproblem import Block, Subproblem, Warm, block
+from fomjax._solvers.terms import Linear, Proximable
+from fomjax._tree import PyTree, Scalar, Vector
+
+HI, LO, SH = 0.3, 0.03, 0.7
+
+
+class NestedFistaState(NamedTuple):
+    x: Vector
+    other: Vector
+    momentum: Momentum
+    search: Search
+    warm: Warm
+    scales: nr.Scales
+    duals: tuple[Vector, Vector]
+    units: tuple[Array, Array]
+
+
+class Iterate(NamedTuple):
+    """The memory, and what is known of its x.
+
+    Attributes:
+        distance: From Ax to the domain of g.
+    """
+
+    memory: NestedFistaState
+    value: Array
+    distance: Array
+    residual: Array
+
+
+class NestedFista(Method):
+    """The method.
+
+    Attributes:
+        g_role: "block" if g has a block of the inner dual, "prox" if A is the identity and z
+            comes from the prox of g, and "none" if there is no g.
+    """
+
+    name: ClassVar = "nested_fista"
+    _static: ClassVar = ("g_role", "inner_max_iter", "bounded")
+
+    def __init__(
+        self,
+        phi: Proximable,
+        f: Oracle,
+        g: Proximable,
+        A: Linear,
+        g_role: str,
+        rule: StepRule,
+        inner_max_iter: int,
+        inner_tol: Scalar,
+    ) -> None:
+        self.phi, self.f, self.g, self.A, self.g_role, self.rule = phi, f, g, A, g_role, rule
+        self.inner_max_iter, self.inner_tol = inner_max_iter, inner_tol
+        self.inner_rule, self.bounded = step_rule(None, inner_tol.dtype), False
+
+    def _blocks(self, y: Vector) -> list[Block]:
+        A = self.A
+        return [block(self.phi, *self.f(y)), block(self.g, A.forward(y), A.forward, A.adjoint)]
+
+    def _objective(self, x: Vector, memory: NestedFistaState, tau: Array) -> tuple[Array, Array]:
+        """F(x), and the distance from Ax to the domain of g."""
+        s = 1 / (tau * memory.units[1]) / memory.units[1]
+        g_value, distance = ds.settle(self.g, self.A.forward(x), memory.duals[1], s)
+        return self.phi.value(self.f(x).value) + g_value, distance
+
+    def init(self, x0: Vector, memory: NestedFistaState | None) -> Iterate:
+        fixed, x = lax.stop_gradient((self, x0 if memory is None else memory.x))
+        blocks = fixed._blocks(x)
+        duals, scales, estimate = nr.survey(blocks, x, None if memory is None else memory.scales)
+        search = self.rule.start(estimate, None if memory is None else memory.search)
+        if memory is None:
+            zero, parts = jnp.zeros_like(estimate), duals[: 1 + (self.g_role == "block")]
+            inner = self.inner_rule.start(zero + 1, None)
+            warm = Warm(parts, parts, Momentum(zero, zero, inner.step), inner)
+            units = positive_or(blocks[0].gain, 1), positive_or(blocks[1].gain, 1)
+            momentum = Momentum(zero, zero, search.step)
+            memory = NestedFistaState(x0, x0, momentum, search, warm, scales, duals, units)
+        memory = memory._replace(search=search, scales=scales)
+        value, distance = self._objective(memory.x, memory, search.step)
+        return Iterate(memory, value, distance, jnp.inf)
+
+    def step(self, state: Iterate) -> tuple[Iterate, Report]:
+        x, other, momentum, search, warm, scales, _, units = state.memory
+        tau, has_momentum = search.step, momentum.lead != 0
+        t = momentum.next_t(tau)
+        y = x + (momentum.lead / t) * (x - other)
+
+        blocks = self._blocks(y)
+        inside = self.g if self.g_role == "prox" else None
+        problem = Subproblem(blocks[: len(warm.duals)], inside, y, tau, warm)
+        answer = problem.solve(self.inner_rule, self.inner_max_iter, self.inner_tol, self.bounded)
+        ahead = y + tau * answer.force
+        z = ahead if inside is None else inside.prox(ahead, tau)
+        duals, splits, units = answer.warm.duals, answer.splits, (*answer.units, units[1])[:2]
+        if self.g_role != "block":
+            g_dual = tree.zeros_like(blocks[1].offset) if inside is None else (ahead - z) / tau
+            duals, splits = (*duals, g_dual), (*splits, self.A.forward(z))
+
+        seen = lax.stop_gradient((self, blocks[0][1:4], x, y, z, duals, splits, tau))
+        gains = [b.gain for b in blocks]
+        trial, uphill, found = NestedFista._measure(*seen, gains)
+        scales, residual, noise, rounding = nr.measure(scales, found, lax.stop_gradient(tau))
+        accepted, status, searched = self.rule.judge(search, trial, False)
+        if self.rule.descends:
+            searched = searched._replace(step=self._pace(searched.step, tau, answer.error, trial))
+
+        memory = NestedFistaState(
+            z, x, Momentum(t, t - 1, tau), searched, answer.warm, scales, duals, units
+        )
+        value, distance = self._objective(z, memory, tau)
+        # An infeasible point's value may lie below the optimum, so it carries an exact penalty.
+        penalty = 2 * found.duals[1] * (state.distance - distance)
+        worse = value > state.value + penalty + rounding
+        # Without momentum only an inexact inner solve makes z worse, and the next will be better.
+        worse &= has_momentum | (self.rule.descends & (state.distance == 0))
+        passed = memory._replace(x=x, other=z, momentum=Momentum(t, -t, tau))
+        new = Iterate(memory, value, distance, jnp.where(answer.error < jnp.inf, residual, jnp.inf))
+        new = tree.where(worse, state._replace(memory=passed), new)
+        onwards = new.memory.momentum.reset(uphill | worse)
+        new = new._replace(memory=new.memory._replace(momentum=onwards))
+
+        # Momentum may carry y out of the domain of f. The next trial then starts from x itself.
+        defined = tree.all_finite(blocks[0].offset) & (answer.status != int(Status.NON_FINITE))
+        retry = state.memory._replace(
+            search=tree.where(defined, searched, search), momentum=momentum.reset(~defined)
+        )
+        status = jnp.where(defined, status, jnp.where(has_momentum, RUNNING, Status.NON_FINITE))
+        accepted &= defined
+        report = Report(new.value, new.residual, noise, tau, accepted, status)
+        return tree.where(accepted, new, state._replace(memory=retry)), report
+
+    def _measure(
+        self,
+        at_y: tuple[Vector, Oracle, Oracle],
+        x: Vector,
+        y: Vector,
+        z: Vector,
+        duals: tuple[Vector, Vector],
+        splits: tuple[Vector, Vector],
+        tau: Array,
+        gains: list[Array],
+    ) -> tuple[Trial, Array, nr.Findings]:
+        """The step as the line search sees it, whether to restart, and how good z is."""
+        (f_y, forward, adjoint), at_z, d = at_y, self.f(z), z - y
+        images, turn = (at_z.value, self.A.forward(z)), at_z.adjoint(duals[0]) - adjoint(duals[0])
+        found = nr.inspect((self.phi, self.g), gains, images, splits, duals, z, d, turn)
+        true, model = self.phi.value(at_z.value), self.phi.value(f_y + forward(d))
+        magnitude = jnp.abs(true) + jnp.abs(model) + found.terms
+        bend = Bend(true - model, tree.inner(turn, d) / 2, magnitude)
+        uphill = tree.inner(d / positive_or(found.move, 1), z - x) < 0
+        return Trial(bend, found.move, found.size, tau * found.slope), uphill, found
+
+    def _pace(self, proposed: Array, tau: Array, error: Array, trial: Trial) -> Array:
+        """The next step. A long one makes the inner problem hard, even where f is affine."""
+        room = trial.pull * tree.epsilon(tau) ** 0.25 < trial.size + trial.move
+        limit = jnp.where(error > HI, SH, jnp.where((error < LO) & room, jnp.inf, 1))
+        return jnp.minimum(proposed, limit * tau)
+
+    def result(self, state: Iterate) -> Result:
+        memory = state.memory
+        dual = Vector(tuple(part.tree for part in memory.duals))
+        return Result(memory.x, state.value, memory, dual, state.distance)
+
+    def for_unrolling(self) -> Self:
+        return self._replace(bounded=True)
+
+    def _shifted(self, x: Vector, dual: Vector, memory: NestedFistaState) -> list[Any]:
+        """Each term, with the arguments at which its prox gives back its image at a solution."""
+        images, alphas = (self.f(x).value, self.A.forward(x)), self._alphas(memory)
+        parts = zip((self.phi, self.g), images, dual.tree, alphas, strict=True)
+        return [(h, image + alpha * Vector(y), alpha) for h, image, y, alpha in parts]
+
+    def _alphas(self, memory: NestedFistaState) -> list[Array]:
+        return [memory.search.step * unit * unit for unit in memory.units]
+
+    def condition(self, x: Vector, dual: Vector, memory: Any) -> tuple[Vector, Vector]:
+        parts = [(a - h.prox(a, alpha)) / alpha for h, a, alpha in self._shifted(x, dual, memory)]
+        slope = self.f(x).adjoint(parts[0]) + self.A.adjoint(parts[1])
+        return memory.search.step * slope, dual - Vector(tuple(part.tree for part in parts))
+
+    def dual_unit(self, memory: NestedFistaState) -> Vector:
+        return Vector(tuple(1 / (memory.search.step * unit) for unit in memory.units))
+
+    def envelope(self, fixed: Self, x: Vector, dual: Vector, memory: Any) -> Scalar:
+        return sum(h.envelope(a, alpha) for h, a, alpha in self._shifted(x, dual, memory))
+
+
+def nested_fista(
+    phi: Any,
+    f: Any,
+    g: Any,
+    A: Any,
+    x0: PyTree,
+    *,
+    step: Scalar | Backtracking | None = None,
+    inner_max_iter: int = 50,
+    inner_tol: Scalar = 1e-3,
+    max_iter: int = 10_000,
+    tol: Scalar | None = None,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callback | None = None,
+    state: Any = None,
+    diff: str = "implicit",
+    lanes: int | str | None = "auto",
+) -> Solution:
+    """Minimise φ(f(x)) + g(Ax) by nested FISTA (Beck and Guttman-Beck, 2019).
+
+    From FISTA's extrapolated point y, with the Jacobian J of f there and a step τ = 1/M, it takes
+
+        z = argmin φ(f(y) + J(z − y)) + g(Az) + ‖z − y‖²/(2τ)
+
+    by a warm-started `fdpg`, and keeps the better of z and the last iterate. With exact inner
+    solves the objective's error falls as O(1/k²). `Solution.dual` is the pair of a subgradient of
+    φ at f(x) and one of g at Ax.
+
+    Args:
+        phi: A finite convex `Function` with a prox, non-decreasing in each entry of f that is not
+            affine. Otherwise the problem is not convex, and a converged point is a stationary one.
+        f: A function that returns an array, each entry smooth and convex. Its Jacobian is never
+            formed, unless it is supplied as `grad`, of shape `f(x).shape + x.shape`.
+        g: A closed convex `Function` with a prox, a set, or None.
+        A: A linear map, or None for the identity. With None, every iterate is in the domain of g.
+        x0: The start: an array or a pytree of arrays.
+        step: A fixed τ, or a `Backtracking`, which is the default.
+        inner_max_iter: The most steps of each inner solve. It is fixed at compile time.
+        inner_tol: The residual of each inner solve, relative to the length of z − y.
+        max_iter, tol, history, progress, callback, state, diff, lanes: As in `fista`.
+
+    Example:
+        The smallest ball around three points:
+
+        >>> points = jnp.array([[0.0, 0.0], [4.0, 2.0], [1.0, 1.0]])
+        >>> squares = lambda x: jnp.sum((x - points) ** 2, axis=1)
+        >>> solution = fom.nested_fista(functions.max(), squares, None, None, jnp.zeros(2))
+        >>> print(solution.x.round(5), solution.value.round(5))
+        [2. 1.] 5.0
+    """
+
+    def build(x: Vector) -> NestedFista:
+        dtype, linear = tree.real_dtype(x), Linear(A, "A", x)
+        linearise = linearisation_oracle(f, "f", x)
+        return NestedFista(
+            Proximable(terms.finite_function(phi, "phi"), "phi", linearise.zeros().value),
+            linearise,
+            Proximable(g, "g", linear.forward.zeros()),
+            linear,
+            "none" if g is None else "prox" if A is None else "block",
+            step_rule(step, dtype),
+            checks.as_count(inner_max_iter, "inner_max_iter", 1),
+            options.non_negative(inner_tol, "inner_tol", dtype),
+        )
+
+    return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))
