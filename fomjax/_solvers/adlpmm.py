@@ -24,9 +24,11 @@ from fomjax._engine.options import Callback, Options
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
 from fomjax._solvers import primal_dual as pd
+from fomjax._solvers.entrywise import is_entrywise
 from fomjax._solvers.line_search import round_down
 from fomjax._solvers.operator_norm import estimate_norm
 from fomjax._solvers.terms import Linear, Proximable
+from fomjax._solvers.units import Units, equilibrate, map_in, ones_like, over, term_in, times
 from fomjax._tree import PyTree, Scalar, Vector
 
 
@@ -64,43 +66,56 @@ class Clock(NamedTuple):
         return Clock(age, total, first, error, (age >= 8) & (gained | (age >= 0.2 * total)))
 
 
-class AdlpmmState(NamedTuple):
-    """The paper's iterates x, z and y, and what is needed to carry on from them.
-
-    Attributes:
-        known: A*y and Ax in the loop. In a solution's state, the objective, by which a later
-            solve sees that the data have changed.
-    """
+class Iterate(NamedTuple):
+    """The paper's x, z and y, and the rest of the loop's state. All are in the method's units."""
 
     x: Vector
     z: Vector
     y: Vector
     p: Vector
+    Ax: Vector
+    pulled: Vector  # A*y
     norm: Array
+    units: Units
     epoch: Epoch
     clock: Clock
     scales: pd.Scales
     sizes: pd.Sizes
     measure: pd.Measure
-    known: Any
+
+
+class AdlpmmState(NamedTuple):
+    """The answer, its objective, and the loop's state, which holds only while the data do."""
+
+    x: Vector
+    y: Vector
+    value: Array
+    last: Iterate
 
 
 class Adlpmm(Method):
     name: ClassVar = "adlpmm"
-    _static: ClassVar = ("restart", "unrolled")
+    _static: ClassVar = ("restart", "unrolled", "rescales")
 
     def __init__(
         self, f: Proximable, g: Proximable, A: Linear, rho: Scalar | None, restart: bool
     ) -> None:
         self.f, self.g, self.A, self.rho = f, g, A, rho
         self.restart, self.unrolled = checks.as_flag(restart, "restart"), False
+        free = rho is None and A.norm is None  # the user's numbers refer to the user's units
+        self.rescales = free and is_entrywise(f.prox), free and is_entrywise(g.prox)
 
     def for_unrolling(self) -> Self:
         return self._replace(unrolled=True)
 
-    def _survey(self, x: Vector, Ax: Vector) -> tuple[Array, pd.Scales, Array]:
+    def _terms(self, units: Units) -> tuple[Proximable, Proximable, Linear]:
+        units = Units(*(u if used else None for u, used in zip(units, self.rescales, strict=True)))
+        return term_in(self.f, units.x), term_in(self.g, units.z), map_in(self.A, units)
+
+    def _survey(self, units: Units, x: Vector, Ax: Vector) -> tuple[Array, pd.Scales, Array]:
         """‖A‖, the problem's scales as seen from x, and a first ρ."""
-        (f, g, A), x, Ax = lax.stop_gradient(((self.f, self.g, self.A), x, Ax))
+        fixed, x, Ax = lax.stop_gradient((self, x, Ax))
+        f, g, A = fixed._terms(units)
         norm = estimate_norm(A.forward, A.adjoint, x) if A.norm is None else A.norm
         length = jnp.maximum(norm * (tree.norm(x) + pd.reach(f.prox, x)), pd.reach(g.prox, Ax))
         probe = pd.first_usable(length, 1)
@@ -111,38 +126,43 @@ class Adlpmm(Method):
         scales = pd.Scales(length, slope, value, value, value)
         return norm, scales, round_down(pd.first_usable(slope / probe, 1))
 
-    def init(self, x0: Vector, memory: AdlpmmState | None) -> AdlpmmState:
-        x = x0 if memory is None else memory.x
-        Ax = self.A.forward(x)
-        norm, scales, rho = self._survey(x, Ax)
-        if memory is None:
-            y, pulled = tree.zeros_like((Ax, x))
-        else:
-            y, pulled, rho = memory.y, self.A.adjoint(memory.y), memory.epoch.rho
-        rho = rho if self.rho is None else self.rho
+    def init(self, x0: Vector, memory: AdlpmmState | None) -> Iterate:
+        zero_y = self.A.forward.zeros()
+        x, y = (x0, zero_y) if memory is None else memory[:2]
+        units = equilibrate(self.A, x0, zero_y, *self.rescales)
+        units = Units(units.x or ones_like(x), units.z or ones_like(y))
+        f, g, A = self._terms(units)
+        x, y = over(x, units.x), times(y, units.z)
+        Ax, pulled = A.forward(x), tree.zeros_like(x) if memory is None else A.adjoint(y)
+
+        norm, scales, rho = self._survey(units, x, Ax)
+        if self.rho is not None:
+            rho = self.rho
+        elif memory is not None:
+            rho = memory.last.epoch.rho
         p, zero, count = x + pulled / (rho * norm * norm), jnp.zeros_like(norm), jnp.int32(0)
-        state = AdlpmmState(
-            *(x, Ax, y, p, norm),
+        fresh = Iterate(
+            *(x, Ax, y, p, Ax, pulled, norm, units),
             Epoch(rho, p, Ax, x, y),
             Clock(count, count, zero, zero, jnp.bool_(True)),
             scales,
             pd.Sizes(scales.length, scales.slope, zero, zero),
             pd.Measure(zero, zero, zero, zero, rho),
-            (pulled, Ax),
         )
         if memory is None:
-            return state
-        change = jnp.abs(self.f.value(x) + self.g.value(memory.z) - memory.known)
-        same = change <= 16 * tree.epsilon(x) * jnp.abs(memory.known)
-        same &= (norm == memory.norm) & (rho == memory.epoch.rho)
-        return tree.where(same, memory._replace(known=state.known), state)
+            return fresh
+        last = memory.last._replace(Ax=Ax, pulled=pulled)
+        same = pd.unchanged((units, norm, rho), (last.units, last.norm, last.epoch.rho))
+        same &= pd.unchanged(f.value(x) + g.value(last.z), memory.value)
+        return tree.where(same, last, fresh)
 
-    def step(self, state: AdlpmmState) -> tuple[AdlpmmState, Report]:
-        _, z, y, p, norm, epoch, clock, scales, sizes, _, (pulled, _) = state
+    def step(self, state: Iterate) -> tuple[Iterate, Report]:
+        _, z, y, p, _, pulled, norm, units, epoch, clock, scales, sizes, _ = state
+        f, g, A = self._terms(units)
         tau = 1 / (epoch.rho * norm * norm)
         v = p - 2 * tau * pulled  # x − A*(Ax − z + y/ρ)/‖A‖²
-        x = self.f.prox(v, tau)
-        Ax, s = self.A.forward(x), (v - x) / tau
+        x = f.prox(v, tau)
+        Ax, s = A.forward(x), (v - x) / tau
 
         epoch, scales = self._restart_if_due(state, x, Ax)
         rho = epoch.rho
@@ -152,17 +172,19 @@ class Adlpmm(Method):
             p = epoch.p + age / (age + 1) * (2 * p - state.p - epoch.p)
             q = epoch.q + age / (age + 1) * (q + Ax - z - epoch.q)
 
-        z = self.g.prox(q, 1 / rho)
+        z = g.prox(q, 1 / rho)
         y = rho * (q - z)  # y + ρ(Ax − z)
-        pulled = self.A.adjoint(y)
+        pulled = A.adjoint(y)
 
         sizes = _sizes(*lax.stop_gradient((x, y, Ax - z, s + pulled, norm, rho, sizes)))
         scales, measure = pd.measure(scales, sizes, lax.stop_gradient(rho))
         clock = clock.tick(jnp.hypot(sizes.primal, sizes.dual / lax.stop_gradient(rho)))
-        new = AdlpmmState(x, z, y, p, norm, epoch, clock, scales, sizes, measure, (pulled, Ax))
+        new = Iterate(x, z, y, p, Ax, pulled, norm, units, epoch, clock, scales, sizes, measure)
         return new, Report(self.objective(new), measure.residual, measure.noise / 4, tau)
 
-    def _restart_if_due(self, state: AdlpmmState, x: Vector, Ax: Vector) -> tuple[Epoch, pd.Scales]:
+    def _restart_if_due(self, state: Iterate, x: Vector, Ax: Vector) -> tuple[Epoch, pd.Scales]:
+        f, g, _ = self._terms(state.units)
+
         def restart(old: tuple[Epoch, pd.Scales]) -> tuple[Epoch, pd.Scales]:
             epoch, scales = old
             rho, y, norm = epoch.rho, state.y, state.norm
@@ -170,8 +192,8 @@ class Adlpmm(Method):
                 moves = norm * tree.norm(x - epoch.x), tree.norm(y - epoch.y)
                 balanced = _rebalance(*lax.stop_gradient((rho, *moves, state.measure)))
                 rho = jnp.where(state.clock.total > 0, balanced, rho)
-            value = lax.stop_gradient(self.f.value(x) + self.g.value(state.z))
-            p, q = x + state.known[0] / (rho * norm * norm), Ax + y / rho
+            value = lax.stop_gradient(f.value(x) + g.value(state.z))
+            p, q = x + state.pulled / (rho * norm * norm), Ax + y / rho
             return Epoch(rho, p, q, x, y), scales.record(value)
 
         old = state.epoch, state.scales
@@ -179,31 +201,38 @@ class Adlpmm(Method):
             return tree.where(state.clock.due, restart(old), old)
         return control.repair(state.clock.due, restart, old)
 
-    def objective(self, state: AdlpmmState) -> Array:
-        return self.f.value(state.x) + pd.split_value(self.g.value, state.known[1], state.z)
+    def objective(self, state: Iterate) -> Array:
+        f, g, _ = self._terms(state.units)
+        return f.value(state.x) + pd.split_value(g.value, state.Ax, state.z)
 
-    def result(self, state: AdlpmmState) -> Result:
-        memory = state._replace(known=self.f.value(state.x) + self.g.value(state.z))
-        distance = pd.infeasibility(self.g.prox, state.known[1], state.scales, state.epoch.rho)
-        return Result(state.x, self.objective(state), memory, state.y, distance)
+    def result(self, state: Iterate) -> Result:
+        units, (f, g, _) = state.units, self._terms(state.units)
+        x, y = times(state.x, units.x), over(state.y, units.z)
+        value = f.value(state.x) + g.value(state.z)
+        memory = AdlpmmState(x, y, value, state._replace(Ax=None, pulled=None))
+        violation = pd.violation(g.prox, state.Ax, state.scales, state.epoch.rho)
+        return Result(x, self.objective(state), memory, y, tree.norm(times(violation, units.z)))
 
-    def _arguments(self, x: Vector, y: Vector, memory: AdlpmmState) -> tuple[Any, Any]:
+    def _arguments(self, x: Vector, y: Vector, last: Iterate) -> tuple[Any, Any]:
         """The arguments at which the two proxes give back x and Ax, if (x, y) is optimal."""
-        rho = memory.measure.balance
-        tau = 1 / (rho * memory.norm * memory.norm)
-        return (x - tau * self.A.adjoint(y), tau), (self.A.forward(x) + y / rho, 1 / rho)
+        A, rho = self._terms(last.units)[2], last.measure.balance
+        tau = 1 / (rho * last.norm * last.norm)
+        return (x - tau * A.adjoint(y), tau), (A.forward(x) + y / rho, 1 / rho)
 
     def condition(self, x: Vector, dual: Vector, memory: AdlpmmState) -> tuple[Vector, Vector]:
-        for_f, (q, alpha) = self._arguments(x, dual, memory)
-        return x - self.f.prox(*for_f), dual - (q - self.g.prox(q, alpha)) / alpha
+        units, (f, g, _) = memory.last.units, self._terms(memory.last.units)
+        x, y = over(x, units.x), times(dual, units.z)
+        for_f, (q, alpha) = self._arguments(x, y, memory.last)
+        return x - f.prox(*for_f), y - (q - g.prox(q, alpha)) / alpha
 
     def dual_unit(self, memory: AdlpmmState) -> Scalar:
-        return memory.measure.balance * memory.norm
+        return memory.last.measure.balance * memory.last.norm
 
     def envelope(self, fixed: Self, x: Vector, dual: Vector, memory: AdlpmmState) -> Scalar:
-        for_f, for_g = fixed._arguments(x, dual, memory)
-        coupling = tree.inner(dual, self.A.forward(x))
-        return self.f.envelope(*for_f) + self.g.envelope(*for_g) + coupling
+        units, (f, g, A) = memory.last.units, self._terms(memory.last.units)
+        x, y = over(x, units.x), times(dual, units.z)
+        for_f, for_g = fixed._arguments(x, y, memory.last)
+        return f.envelope(*for_f) + g.envelope(*for_g) + tree.inner(y, A.forward(x))
 
 
 def _sizes(
@@ -222,10 +251,7 @@ def _sizes(
 def _rebalance(rho: Array, x_move: Array, y_move: Array, measure: pd.Measure) -> Array:
     """ρ ← √(ρ‖Δy‖/‖AΔx‖), within limits."""
     ratio = jnp.where(x_move + y_move > 0, y_move / rho / x_move, 1)
-    rho = rho * jnp.clip(jnp.sqrt(ratio), 1 / 8, 8)
-    # Rounding errors grow as ρ leaves its balance. They must stay well below the residual.
-    room = jnp.maximum(1, measure.residual / (32 * tree.epsilon(rho)))
-    return round_down(2**0.5 * jnp.clip(rho, measure.balance / room, measure.balance * room))
+    return pd.within_rounding(rho * jnp.clip(jnp.sqrt(ratio), 1 / 8, 8), measure)
 
 
 def adlpmm(

@@ -25,8 +25,9 @@ from jax import Array, lax
 
 from fomjax import _control as control
 from fomjax import _tree as tree
+from fomjax._solvers.line_search import round_down
 from fomjax._solvers.operator_norm import noise_like, normalise
-from fomjax._tree import Scalar, Vector
+from fomjax._tree import PyTree, Scalar, Vector
 
 Prox = Callable[[Vector, Scalar], Vector]
 
@@ -124,6 +125,12 @@ def measure(scales: Scales, sizes: Sizes, rho: Array) -> tuple[Scales, Measure]:
     return scales, Measure(primal, dual, residual + noise, noise, balance)
 
 
+def within_rounding(rho: Array, measure: Measure) -> Array:
+    """The nearest ρ of a grid, among those whose rounding errors are well below the residual."""
+    room = jnp.maximum(1, measure.residual / (32 * tree.epsilon(rho)))
+    return round_down(2**0.5 * jnp.clip(rho, measure.balance / room, measure.balance * room))
+
+
 def _extreme_steps(like: Vector) -> np.ndarray:
     """Two prox steps that only project onto the domain, and two that reach a minimiser."""
     huge = 2.0 ** (60 if tree.epsilon(like) > 1e-10 else 200)
@@ -165,9 +172,15 @@ def split_value(g_value: Callable[[Vector], Array], Ax: Vector, z: Vector) -> Ar
     return g_value(tree.where(inside, Ax, z))
 
 
-def infeasibility(prox: Prox, Ax: Vector, scales: Scales, rho: Array) -> Array:
-    """The distance from Ax to the domain of g, by a prox with a negligible step."""
+def violation(prox: Prox, Ax: Vector, scales: Scales, rho: Array) -> Vector:
+    """The way from Ax to the domain of g, by a prox with a negligible step."""
     eps = tree.epsilon(Ax)
-    distance = tree.norm(prox(Ax, eps**2 / rho) - Ax)
+    way = prox(Ax, eps**2 / rho) - Ax
     rounding = 2 * eps * (tree.norm(Ax) + eps**0.5 * scales.length)
-    return jax.lax.stop_gradient(jnp.where(distance <= rounding, 0, distance))
+    return lax.stop_gradient(way * (tree.norm(way) > rounding))
+
+
+def unchanged(new: PyTree, old: PyTree) -> Array:
+    """Whether a later solve finds these as an earlier one left them, but for rounding."""
+    moved = lambda a, b: jnp.abs(a - b) > 16 * tree.epsilon(b) * jnp.abs(b)
+    return (tree.total(jax.tree.map(moved, new, old)) == 0) & tree.all_finite((new, old))

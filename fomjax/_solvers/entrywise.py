@@ -1,0 +1,93 @@
+"""A prox that acts on each entry alone, run with a different step for each entry.
+
+Whether it acts so is read from its traced operations, so a user's own prox qualifies too.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from fomjax._engine.capture import Oracle
+from fomjax._engine.program import Constant, Operation, Program
+from fomjax._tree import Vector
+
+_ELEMENTWISE = frozenset(
+    {"add", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "select_n"}
+    | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"}
+    | {"sqrt", "rsqrt", "square", "pow", "integer_pow", "exp", "expm1", "log", "log1p"}
+    | {"real", "imag", "conj", "complex", "convert_element_type", "copy", "stop_gradient", "pvary"}
+)
+
+
+def _is_elementwise(equation: Any) -> bool:
+    name, parameters = equation.primitive.name, equation.params
+    if name in ("custom_jvp_call", "jit"):
+        inner = parameters["jaxpr" if name == "jit" else "call_jaxpr"]
+        return all(map(_is_elementwise, inner.eqns))
+    spreads_a_scalar = name == "broadcast_in_dim" and not parameters["broadcast_dimensions"]
+    return name in _ELEMENTWISE or spreads_a_scalar
+
+
+@functools.lru_cache(maxsize=64)
+def _plan(program: Program) -> list[frozenset[int]] | None:
+    """The arguments on which each operation depends, or None if the prox mixes entries."""
+    step = program.arity - 1
+    sources: dict[Any, frozenset[int]] = {i: frozenset({i}) for i in range(program.arity)}
+
+    def of(source: int | Constant) -> frozenset[int]:
+        return frozenset() if isinstance(source, Constant) else sources.get(source, frozenset())
+
+    plan = []
+    for equation, inputs, outputs in program.operations:
+        used = frozenset().union(*map(of, inputs))
+        # A call was traced for a scalar step, and cannot take an array in its place.
+        rigid = equation.primitive.name == "custom_jvp_call" and {step} in map(of, inputs)
+        if used and (rigid or not _is_elementwise(equation)):
+            return None
+        sources.update(dict.fromkeys(outputs, used))
+        plan.append(used)
+    return plan if all(of(r) <= {i, step} for i, r in enumerate(program.results)) else None
+
+
+def is_entrywise(prox: Oracle) -> bool:
+    return _plan(prox.program) is not None
+
+
+def entrywise_prox(prox: Oracle, v: Vector, steps: Vector) -> Vector:
+    """The prox at v, with `steps` shaped like v."""
+    program, step = prox.program, prox.program.arity - 1
+    plan = _plan(program)
+    assert plan is not None
+
+    def for_leaf(index: int, leaf: Any, alpha: Any) -> Any:
+        needed, operations = {program.results[index]}, []
+        for (equation, inputs, outputs), used in zip(
+            program.operations[::-1], plan[::-1], strict=True
+        ):
+            if needed.intersection(outputs):
+                needed.update(source for source in inputs if isinstance(source, int))
+                operations.append((equation, inputs, outputs, used))
+
+        values = dict(zip(program.data, prox.data, strict=True)) | {index: leaf, step: alpha}
+        read = lambda source: source.value if isinstance(source, Constant) else values[source]
+        for equation, inputs, outputs, used in operations[::-1]:
+            name, operands = equation.primitive.name, [*map(read, inputs)]
+            if used and name != "custom_jvp_call":
+                operands = [jnp.broadcast_to(operand, leaf.shape) for operand in operands]
+            if not (used and name == "broadcast_in_dim"):
+                operands = _apply(equation, operands, len(outputs))
+            values.update(zip(outputs, operands, strict=True))
+        return jnp.asarray(read(program.results[index]), prox.out_types[index].dtype)
+
+    pairs = zip(jax.tree.leaves(v), jax.tree.leaves(steps), strict=True)
+    return prox.out_structure.unflatten(for_leaf(i, *pair) for i, pair in enumerate(pairs))
+
+
+def _apply(equation: Any, operands: list[Any], count: int) -> list[Any]:
+    arity = len(operands)
+    operation = Operation(equation, tuple(range(arity)), tuple(range(arity, arity + count)))
+    return Program([operation], arity, (), operation.outputs).run((), operands)
