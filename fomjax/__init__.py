@@ -47,6 +47,7 @@ from fomjax._solvers.fista import fista
 from fomjax._solvers.line_search import Backtracking
 from fomjax._solvers.nested_fista import nested_fista
 from fomjax._solvers.prox_gradient import prox_gradient
+from fomjax._solvers.sfista import sfista
 
 __all__ = [
     "Backtracking",
@@ -98,4 +99,5 @@ __all__ = [
     "prox_sum_k_largest_abs",
     "prox_sum_k_largest_eigenvalues",
     "sets",
+    "sfista",
 ]
