@@ -25,7 +25,9 @@ def first_call(entry: Entry, tiny: bool) -> float:
 
 
 def row(settings: Settings) -> list[Section]:
-    forms = [f for f in lasso_rows.forms("B3") if f.contender.startswith(("fomjax", "jaxopt"))]
+    forms = [
+        f for f in lasso_rows.forms("B3") if "fomjax" in f.contender or "line search" in f.label
+    ]
     problem = lasso_rows.problem("B3", settings.tiny)
     results = {}
     for name, entries in compare(problem, forms, dataclasses.replace(settings, repeats=1)).items():

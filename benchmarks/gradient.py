@@ -95,16 +95,14 @@ def _jaxopt(contender: str, method: str, how: str, linear: str) -> Form:
 
 def forms() -> list[Form]:
     """jaxopt runs twice: held to the derivative's accuracy, and (jaxopt-gap) only to the gap."""
-    fista, _, ista, _, descent = lasso_forms.JAXOPT_METHODS
+    ista, fista = lasso_forms.JAXOPT_METHODS[:2]
     return [
         *(_fomjax(name, label) for name, (_, label) in lasso_forms.SMOOTH_TERMS.items()),
-        *(_jaxopt("jaxopt", method, "lax.map", "tight CG") for method in (descent, ista, fista)),
-        _jaxopt("jaxopt", descent, "lax.map", "BiCGSTAB"),
-        _jaxopt("jaxopt", descent, "vmap", "tight CG"),
-        *(
-            _jaxopt("jaxopt-gap", method, how, "default linear solve")
-            for method, how in ((descent, "lax.map"), (ista, "lax.map"), (descent, "vmap"))
-        ),
+        _jaxopt("jaxopt", ista, "lax.map", "tight CG"),
+        _jaxopt("jaxopt", ista, "lax.map", "BiCGSTAB"),
+        _jaxopt("jaxopt", fista, "lax.map", "tight CG"),
+        _jaxopt("jaxopt", ista, "vmap", "tight CG"),
+        _jaxopt("jaxopt-gap", ista, "lax.map", "default linear solve"),
     ]
 
 

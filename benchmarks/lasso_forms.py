@@ -22,10 +22,9 @@ SMOOTH_TERMS = {
     "fomjax-lambda": (lambda A, b: lambda x: 0.5 * jnp.sum((A @ x - b) ** 2), "bare lambda"),
 }
 JAXOPT_METHODS = (
+    "ISTA with line search",
     "FISTA with line search",
     "FISTA with step 1/L",
-    "ISTA with line search",
-    "ISTA with step 1/L",
     "coordinate descent",
 )
 
@@ -92,8 +91,12 @@ def jaxopt_forms(batched: bool) -> list[Form]:
             "jaxopt", label, program, needs="jaxopt", screened=peers.is_predictable(how)
         )
 
-    batchings = ("lax.map", "vmap") if batched else (None,)
-    return [form(method, how) for how in batchings for method in JAXOPT_METHODS]
+    if not batched:
+        return [form(method, None) for method in JAXOPT_METHODS]
+    return [
+        *(form(method, "lax.map") for method in JAXOPT_METHODS),
+        *(form(method, "vmap") for method in JAXOPT_METHODS[:3]),
+    ]
 
 
 def looped(solver: Callable[[np.ndarray, float], Callable[..., Any]]) -> Callable[[Lasso], Run]:

@@ -109,7 +109,7 @@ def _program(solver: Callable[..., Any], how: str) -> Callable[..., Array]:
                 return jax.lax.scan(lambda x, lam: (solve(x, lam),) * 2, x0, lams)[1]
             return peers.each(how, lambda lam: solve(x0, lam), lams)
 
-        return peers.each("vmap" if how.endswith("vmap") else "lax.map", path, A, y)
+        return peers.each("vmap" if how == "vmap" else "lax.map", path, A, y)
 
     return program
 
@@ -135,10 +135,6 @@ def _jaxopt(method: str, how: str) -> Form:
         jaxopt = peers.import_jaxopt()
         prox = jaxopt.prox.prox_lasso
         options = {"tol": tol, "maxiter": MAX_ITER, "implicit_diff": False, "unroll": False}
-        if method == "coordinate descent":
-            loss = peers.summed(jaxopt.objective.binary_logreg)
-            run = jaxopt.BlockCoordinateDescent(loss, prox, **options).run
-            return lambda x0, lam: run(x0, lam, (A, (y + 1) / 2)).params
         run = jaxopt.ProximalGradient(_loss, prox, acceleration=method == "FISTA", **options).run
         return lambda x0, lam: run(x0, lam, A, y).params
 
@@ -192,13 +188,13 @@ def _sklearn_forms() -> list[Form]:
     return result
 
 
-def _skglm(problem: LogisticPath, p0: int) -> Run:
+def _skglm(problem: LogisticPath) -> Run:
     from skglm import datafits, penalties, solvers
 
     folds = [(np.asfortranarray(A), y) for A, y in zip(problem.A, problem.y, strict=True)]
 
     def path(A: np.ndarray, y: np.ndarray, lams: np.ndarray, tol: float) -> list[np.ndarray]:
-        solver = solvers.ProxNewton(p0=p0, tol=tol, max_iter=100, fit_intercept=False)
+        solver = solvers.ProxNewton(tol=tol, max_iter=100, fit_intercept=False)
         xs = [np.zeros(A.shape[1])]
         for lam in lams:
             terms = datafits.Logistic(), penalties.L1(lam / len(y))
@@ -221,22 +217,12 @@ def forms() -> list[Form]:
     return [
         _fomjax("fomjax", "vmap"),
         _fomjax("fomjax", warm),
-        _fomjax("fomjax", "warm starts, folds by vmap"),
         _fomjax("fomjax-lambda", "vmap"),
         _fomjax("fomjax-lambda", warm),
-        *(_jaxopt(method, warm) for method in ("FISTA", "ISTA", "coordinate descent")),
+        *(_jaxopt(method, warm) for method in ("FISTA", "ISTA")),
         *(_jaxopt("FISTA", how) for how in ("lax.map", "vmap")),
         *_sklearn_forms(),
-        *(
-            Form(
-                "skglm",
-                f"ProxNewton, warm starts, p0={p0}",
-                functools.partial(_skglm, p0=p0),
-                needs="skglm",
-                compiles="once",
-            )
-            for p0 in (10, 30)
-        ),
+        Form("skglm", "ProxNewton, warm starts", _skglm, needs="skglm", compiles="once"),
     ]
 
 

@@ -84,7 +84,7 @@ def plot(sizes: Sequence[int], rates: dict[str, list[float]], path: str) -> None
 
 
 def row(settings: Settings) -> list[Section]:
-    sizes = (4,) if settings.tiny else (1, 4, 16, 64, 256, 1024)
+    sizes = (4,) if settings.tiny else (1, 8, 64, 256, 1024)
     rates = measure(sizes, settings)
     if not rates:
         return []
