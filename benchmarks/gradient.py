@@ -103,6 +103,7 @@ def forms() -> list[Form]:
         _jaxopt("jaxopt", fista, "lax.map", "tight CG"),
         _jaxopt("jaxopt", ista, "vmap", "tight CG"),
         _jaxopt("jaxopt-gap", ista, "lax.map", "default linear solve"),
+        _jaxopt("jaxopt-gap", ista, "lax.map", "BiCGSTAB"),
     ]
 
 
