@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -17,6 +17,9 @@ Scalar: TypeAlias = Any
 """A Python number, a NumPy scalar or a JAX array of shape ()."""
 
 T = TypeVar("T")
+
+LONG = 4096
+"""From this length on, XLA's CPU back end hands a sum to a vectorised library."""
 
 
 def real_dtype(tree: PyTree) -> np.dtype:
@@ -55,19 +58,19 @@ def inner(a: PyTree, b: PyTree) -> Array:
     return total(jax.tree.map(_real_product, a, b))
 
 
+def _sums(*terms: Array) -> Sequence[Array]:
+    if terms[0].size >= LONG or len({term.dtype for term in terms}) > 1:
+        return [jnp.sum(term) for term in terms]
+    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
+    add = lambda a, b: tuple(map(operator.add, a, b))
+    return jax.lax.reduce(terms, zeros, add, range(terms[0].ndim))
+
+
 def inner_products(*pairs: tuple[PyTree, PyTree]) -> tuple[Array, ...]:
-    """`inner` of each pair, all of one shape, in a single pass over memory."""
-    import os
-    mode = os.environ.get("R", "sep")
-    if mode == "sep":
-        return tuple(inner(a, b) for a, b in pairs)
-    def sums(*terms: Array):
-        if mode == "stack":
-            return jnp.stack([t.ravel() for t in terms]).sum(1)
-        return jax.lax.reduce(terms, (np.zeros((), terms[0].dtype),) * len(terms), lambda a, b: tuple(p + q for p, q in zip(a, b)), tuple(range(terms[0].ndim)))
+    """`inner` of each pair, all of one shape. Short arrays take a single pass."""
     products = [jax.tree.leaves(jax.tree.map(_real_product, a, b)) for a, b in pairs]
-    parts = [sums(*t) for t in zip(*products)]
-    return tuple(_fold(operator.add, (p[i] for p in parts), 0.0) for i in range(len(pairs)))
+    parts = [_sums(*terms) for terms in zip(*products, strict=True)]
+    return tuple(_fold(operator.add, (part[i] for part in parts), 0.0) for i in range(len(pairs)))
 
 
 def largest(tree: PyTree) -> Array:

@@ -85,7 +85,9 @@ def _identity(array: Any) -> Hashable:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
+def compiled(function: Callable[[Layout, list[Any]], Any], layout: Layout) -> Any:
+    """leaves ↦ function(layout, leaves), jitted once for all equal layouts."""
+
     @control.full_precision()
     def run(leaves: list[Any]) -> Any:
         return function(layout, leaves)
@@ -100,4 +102,4 @@ def call_compiled(function: Callable[[Layout, list[Any]], Any], tree: PyTree) ->
     Never differentiate the call: an oracle's custom derivative rules may be an earlier call's.
     """
     layout, leaves = pack(tree)
-    return _compiled(function, layout)(leaves)
+    return compiled(function, layout)(leaves)

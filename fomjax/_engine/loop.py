@@ -12,6 +12,7 @@ from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import progress
+from fomjax._engine.bundle import Bundler
 from fomjax._engine.method import RUNNING, Method, Report
 from fomjax._engine.options import Options
 from fomjax._engine.solution import History, Solution, Status
@@ -156,4 +157,5 @@ def run(problem: Problem) -> Solution:
             bar.show(carry.iterations, ~carry.running, value=report.value, residual=carry.residual)
         return carry
 
-    return end(problem, control.while_loop(lambda carry: carry.running, body, begin(problem)))
+    start = begin(problem)
+    return end(problem, Bundler(start, 0).while_loop(lambda carry: carry.running, body, start))

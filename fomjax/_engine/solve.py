@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._engine import implicit, lanes, unroll
+from fomjax._engine import implicit, schedule, unroll
 from fomjax._engine.capture import Oracle, call_compiled, pack
 from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
@@ -93,11 +93,11 @@ def _differentiable(problem: Problem) -> Solution:
     diff = problem.options.diff
     layout, leaves = pack(problem)
     if diff == "none":
-        return call_compiled(lanes.run, layout.unpack(jax.lax.stop_gradient(leaves)))
+        return call_compiled(schedule.run, layout.unpack(jax.lax.stop_gradient(leaves)))
 
     @jax.custom_jvp
     def run(*leaves: Any) -> Solution:
-        return call_compiled(lanes.run, layout.unpack(leaves))
+        return call_compiled(schedule.run, layout.unpack(leaves))
 
     def rule(leaves: Sequence[Any], tangents: Sequence[Any]) -> tuple[Solution, Solution]:
         if diff is None:
