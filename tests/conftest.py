@@ -5,10 +5,14 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
+from fomjax._engine import kernel
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
+# The second device is only for the tests of sharding. The rest take a one-device machine's route.
+kernel.device_count = lambda: 1
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -19,3 +23,17 @@ def release_compiled_programs():
     """Each compiled program holds memory maps, of which a process has a limited number."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever XLA compiles a program."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

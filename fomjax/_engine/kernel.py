@@ -17,6 +17,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax import device_count
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
@@ -51,7 +52,7 @@ def is_available() -> bool:
 def _is_on_one_device() -> bool:
     """Whether the program cannot be partitioned, which would put collectives in the kernel."""
     mesh = jax.sharding.get_abstract_mesh()
-    return mesh.are_all_axes_manual if mesh.axis_names else jax.device_count() == 1
+    return mesh.are_all_axes_manual if mesh.axis_names else device_count() == 1
 
 
 def largest_matrix(jaxpr: Any) -> float:

@@ -116,7 +116,7 @@ def measure(scales: Scales, trial: Trial, t: Array) -> tuple[Scales, Array, Arra
     by_gradient = t * scales.gradient + pull
     by_gradient = jnp.where(by_gradient > 0, by_gradient, by_point)  # f is flat: it has no scale
     # Near an optimal value of 0 the third scale must not ask for more than rounding allows.
-    by_value = jnp.maximum(GUARD * jnp.sqrt(t) * jnp.sqrt(value), eps**0.25 * by_point)
+    by_value = jnp.maximum(GUARD * jnp.sqrt(t) * jnp.sqrt(value), eps**0.25 * GUARD * size)
     floor = eps * scales.reach * jnp.minimum(1, t * scales.curvature)
     scale = jnp.maximum(jnp.minimum(by_gradient, jnp.minimum(by_point, by_value)), floor)
 
