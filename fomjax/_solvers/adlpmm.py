@@ -1,6 +1,6 @@
 """ADLPMM: the alternating direction linearised proximal method of multipliers.
 
-With τ = 1/(ρ‖A‖²), the recurrence depends on the past only through
+With τ = 1/(ρL), the recurrence depends on the past only through
 
     p = x + τA*y⁻   and   q = Ax + y⁻/ρ,
 
@@ -25,45 +25,21 @@ from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
 from fomjax._solvers import primal_dual as pd
 from fomjax._solvers.entrywise import is_entrywise
-from fomjax._solvers.line_search import round_down
 from fomjax._solvers.operator_norm import estimate_norm
+from fomjax._solvers.restarts import Clock, Pace, adapt
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._solvers.units import Units, equilibrate, map_in, ones_like, over, term_in, times
 from fomjax._tree import PyTree, Scalar, Vector
 
 
 class Epoch(NamedTuple):
-    """What stays fixed from one restart to the next: ρ, and the anchor in both forms."""
+    """What stays fixed from one restart to the next: the steps, and the anchor in both forms."""
 
-    rho: Array
+    pace: Pace
     p: Vector
     q: Vector
     x: Vector
     y: Vector
-
-
-class Clock(NamedTuple):
-    """When to restart.
-
-    Attributes:
-        age: Steps since the last restart.
-        total: Steps since the start.
-        first: The error just after the last restart.
-        last: The latest error.
-        due: Whether the next step restarts.
-    """
-
-    age: Array
-    total: Array
-    first: Array
-    last: Array
-    due: Array
-
-    def tick(self, error: Array) -> Clock:
-        age, total = jnp.where(self.due, 1, self.age + 1), self.total + 1
-        first = jnp.where(self.due, error, self.first)
-        gained = (error <= 0.2 * first) | ((error <= 0.8 * first) & (error > self.last))
-        return Clock(age, total, first, error, (age >= 8) & (gained | (age >= 0.2 * total)))
 
 
 class Iterate(NamedTuple):
@@ -75,13 +51,18 @@ class Iterate(NamedTuple):
     p: Vector
     Ax: Vector
     pulled: Vector  # A*y
-    norm: Array
-    units: Units
     epoch: Epoch
-    clock: Clock
     scales: pd.Scales
     sizes: pd.Sizes
     measure: pd.Measure
+    clock: Clock
+    norm: Array
+    units: Units
+
+    @property
+    def balance(self) -> Array:
+        """A ρ at which neither x nor y is lost in the rounding of the other."""
+        return self.measure.limit(self.epoch.pace.rho)
 
 
 class AdlpmmState(NamedTuple):
@@ -112,19 +93,19 @@ class Adlpmm(Method):
         units = Units(*(u if used else None for u, used in zip(units, self.rescales, strict=True)))
         return term_in(self.f, units.x), term_in(self.g, units.z), map_in(self.A, units)
 
-    def _survey(self, units: Units, x: Vector, Ax: Vector) -> tuple[Array, pd.Scales, Array]:
-        """‖A‖, the problem's scales as seen from x, and a first ρ."""
+    def _survey(self, units: Units, x: Vector, Ax: Vector) -> tuple[Array, pd.Scales]:
+        """‖A‖, and the problem's scales as seen from x."""
         fixed, x, Ax = lax.stop_gradient((self, x, Ax))
         f, g, A = fixed._terms(units)
         norm = estimate_norm(A.forward, A.adjoint, x) if A.norm is None else A.norm
-        length = jnp.maximum(norm * (tree.norm(x) + pd.reach(f.prox, x)), pd.reach(g.prox, Ax))
+        (to_f, edge_f), (to_g, edge_g) = pd.reach(f.prox, x), pd.reach(g.prox, Ax)
+        edge = pd.first_usable(edge_g, norm * edge_f)
+        length = pd.first_usable(jnp.maximum(norm * (tree.norm(x) + to_f), to_g), edge)
         probe = pd.first_usable(length, 1)
         slope = pd.first_usable(
             pd.steepness(g.prox, Ax, probe), pd.steepness(f.prox, x, probe / norm) / norm
         )
-        value = jnp.abs(pd.finite_or_zero(f.value(x)) + pd.finite_or_zero(g.value(Ax)))
-        scales = pd.Scales(length, slope, value, value, value)
-        return norm, scales, round_down(pd.first_usable(slope / probe, 1))
+        return norm, pd.Scales.at_start(length, edge, slope, f.value(x), g.value(Ax))
 
     def init(self, x0: Vector, memory: AdlpmmState | None) -> Iterate:
         zero_y = self.A.forward.zeros()
@@ -135,66 +116,83 @@ class Adlpmm(Method):
         x, y = over(x, units.x), times(y, units.z)
         Ax, pulled = A.forward(x), tree.zeros_like(x) if memory is None else A.adjoint(y)
 
-        norm, scales, rho = self._survey(units, x, Ax)
-        if self.rho is not None:
-            rho = self.rho
-        elif memory is not None:
-            rho = memory.last.epoch.rho
-        p, zero, count = x + pulled / (rho * norm * norm), jnp.zeros_like(norm), jnp.int32(0)
-        fresh = Iterate(
-            *(x, Ax, y, p, Ax, pulled, norm, units),
-            Epoch(rho, p, Ax, x, y),
-            Clock(count, count, zero, zero, jnp.bool_(True)),
-            scales,
-            pd.Sizes(scales.length, scales.slope, zero, zero),
-            pd.Measure(zero, zero, zero, zero, rho),
-        )
+        norm, scales = self._survey(units, x, Ax)
+        rho = scales.rho if self.rho is None else self.rho
+        pace = Pace(rho, norm, norm / 32)
+        p, zero, count = x + pace.tau * pulled, jnp.zeros_like(norm), jnp.int32(0)
+        sizes = pd.Sizes(scales.length, scales.slope, zero, zero)
+        measure = pd.Measure(zero, zero, rho, rho)
+        epoch, clock = Epoch(pace, p, Ax, x, y), Clock(count, count, zero, zero, jnp.bool_(True))
+        fresh = Iterate(x, Ax, y, p, Ax, pulled, epoch, scales, sizes, measure, clock, norm, units)
         if memory is None:
             return fresh
         last = memory.last._replace(Ax=Ax, pulled=pulled)
-        same = pd.unchanged((units, norm, rho), (last.units, last.norm, last.epoch.rho))
+        same = pd.unchanged((units, norm), (last.units, last.norm))
+        if self.rho is not None:
+            same &= pd.unchanged(pace, last.epoch.pace)
         same &= pd.unchanged(f.value(x) + g.value(last.z), memory.value)
         return tree.where(same, last, fresh)
 
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
-        _, z, y, p, _, pulled, norm, units, epoch, clock, scales, sizes, _ = state
-        f, g, A = self._terms(units)
-        tau = 1 / (epoch.rho * norm * norm)
-        v = p - 2 * tau * pulled  # x − A*(Ax − z + y/ρ)/‖A‖²
+        (f, g, A), tau = self._terms(state.units), state.epoch.pace.tau
+        v = state.p - 2 * tau * state.pulled  # x − A*(Ax − z + y/ρ)/L
         x = f.prox(v, tau)
-        Ax, s = A.forward(x), (v - x) / tau
+        Ax = A.forward(x)
 
         epoch, scales = self._restart_if_due(state, x, Ax)
-        rho = epoch.rho
-        p, q = x + pulled / (rho * norm * norm), Ax + y / rho
-        if self.restart:
-            age = jnp.where(clock.due, 0, clock.age).astype(rho.dtype)
+        rho = epoch.pace.rho
+        p, q = x + epoch.pace.tau * state.pulled, Ax + state.y / rho
+        if self.restart:  # reflect the old (p, q) in the new, then lean toward the anchor
+            age = jnp.where(state.clock.due, 0, state.clock.age).astype(rho.dtype)
             p = epoch.p + age / (age + 1) * (2 * p - state.p - epoch.p)
-            q = epoch.q + age / (age + 1) * (q + Ax - z - epoch.q)
+            q = epoch.q + age / (age + 1) * (q + Ax - state.z - epoch.q)
 
         z = g.prox(q, 1 / rho)
         y = rho * (q - z)  # y + ρ(Ax − z)
-        pulled = A.adjoint(y)
 
-        sizes = _sizes(*lax.stop_gradient((x, y, Ax - z, s + pulled, norm, rho, sizes)))
-        scales, measure = pd.measure(scales, sizes, lax.stop_gradient(rho))
-        clock = clock.tick(jnp.hypot(sizes.primal, sizes.dual / lax.stop_gradient(rho)))
-        new = Iterate(x, z, y, p, Ax, pulled, norm, units, epoch, clock, scales, sizes, measure)
+        new = Iterate(x, z, y, p, Ax, A.adjoint(y), epoch, scales, *state[8:])
+        sizes, scales, measure, clock = self._assess(state, new, (v - x) / tau)
+        new = new._replace(sizes=sizes, scales=scales, measure=measure, clock=clock)
         return new, Report(self.objective(new), measure.residual, measure.noise / 4, tau)
 
+    def _assess(
+        self, old: Iterate, new: Iterate, subgradient: Vector
+    ) -> tuple[pd.Sizes, pd.Scales, pd.Measure, Clock]:
+        old, new, subgradient = lax.stop_gradient((old, new, subgradient))
+        (rho, eta, _), norm, last = new.epoch.pace, new.norm, old.sizes
+        # Dividing by the last step's size keeps the squares in range without a pass for the peak.
+        length = pd.first_usable(last.x + last.primal + (last.y + last.dual) / rho, 1)
+        slope = rho * length
+        x, dx = (v * (norm / length) for v in (new.x, new.x - old.x))
+        y, dy = (v * (1 / slope) for v in (new.y, new.y - old.y))
+        primal, dAx = (v * (1 / length) for v in (new.Ax - new.z, new.Ax - old.Ax))
+        dual = (subgradient + new.pulled) * (1 / (norm * slope))
+        *squares, link = tree.inner_products((y, y), (primal, primal), (dy, dy), (dy, dAx))
+        squares += tree.inner_products((x, x), (dual, dual), (dx, dx))
+        of_y, of_primal, of_dy, of_x, of_dual, of_dx = map(jnp.sqrt, squares)
+
+        sizes = pd.Sizes(length * of_x, slope * of_y, length * of_primal, slope * of_dual)
+        scales, measure = pd.measure(new.scales, sizes, rho)
+        # Moves that are rounding errors do not show what is stable, so then all of A counts.
+        share = jnp.minimum(pd.finite_or_zero(jnp.abs(link) / of_dx / of_dy), 1)
+        share = jnp.where(measure.residual > 8 * measure.noise, share, 1)
+        coupling = share * norm if self.rho is None else 0 * norm
+        error = jnp.hypot(sizes.primal, sizes.dual / rho * (norm / eta))
+        return sizes, scales, measure, old.clock.tick(error, coupling, eta)
+
     def _restart_if_due(self, state: Iterate, x: Vector, Ax: Vector) -> tuple[Epoch, pd.Scales]:
-        f, g, _ = self._terms(state.units)
+        (f, g, _), y = self._terms(state.units), state.y
 
         def restart(old: tuple[Epoch, pd.Scales]) -> tuple[Epoch, pd.Scales]:
-            epoch, scales = old
-            rho, y, norm = epoch.rho, state.y, state.norm
+            (epoch, scales), pace = old, old[0].pace
             if self.rho is None:
-                moves = norm * tree.norm(x - epoch.x), tree.norm(y - epoch.y)
-                balanced = _rebalance(*lax.stop_gradient((rho, *moves, state.measure)))
-                rho = jnp.where(state.clock.total > 0, balanced, rho)
+                moves = tree.norm(x - epoch.x), tree.norm(y - epoch.y)
+                adapted = adapt(*lax.stop_gradient((pace, state.clock, *moves, state.norm)))
+                adapted = adapted._replace(rho=pd.admissible(adapted.rho, state.measure, scales))
+                pace = tree.where(state.clock.total > 0, adapted, pace)
             value = lax.stop_gradient(f.value(x) + g.value(state.z))
-            p, q = x + state.pulled / (rho * norm * norm), Ax + y / rho
-            return Epoch(rho, p, q, x, y), scales.record(value)
+            p, q = x + pace.tau * state.pulled, Ax + y / pace.rho
+            return Epoch(pace, p, q, x, y), scales.record(value)
 
         old = state.epoch, state.scales
         if self.unrolled:
@@ -210,12 +208,12 @@ class Adlpmm(Method):
         x, y = times(state.x, units.x), over(state.y, units.z)
         value = f.value(state.x) + g.value(state.z)
         memory = AdlpmmState(x, y, value, state._replace(Ax=None, pulled=None))
-        violation = pd.violation(g.prox, state.Ax, state.scales, state.epoch.rho)
+        violation = pd.violation(g.prox, state.Ax, state.scales, state.epoch.pace.rho)
         return Result(x, self.objective(state), memory, y, tree.norm(times(violation, units.z)))
 
     def _arguments(self, x: Vector, y: Vector, last: Iterate) -> tuple[Any, Any]:
         """The arguments at which the two proxes give back x and Ax, if (x, y) is optimal."""
-        A, rho = self._terms(last.units)[2], last.measure.balance
+        A, rho = self._terms(last.units)[2], last.balance
         tau = 1 / (rho * last.norm * last.norm)
         return (x - tau * A.adjoint(y), tau), (A.forward(x) + y / rho, 1 / rho)
 
@@ -226,32 +224,13 @@ class Adlpmm(Method):
         return x - f.prox(*for_f), y - (q - g.prox(q, alpha)) / alpha
 
     def dual_unit(self, memory: AdlpmmState) -> Scalar:
-        return memory.last.measure.balance * memory.last.norm
+        return memory.last.balance * memory.last.norm
 
     def envelope(self, fixed: Self, x: Vector, dual: Vector, memory: AdlpmmState) -> Scalar:
         units, (f, g, A) = memory.last.units, self._terms(memory.last.units)
         x, y = over(x, units.x), times(dual, units.z)
         for_f, for_g = fixed._arguments(x, y, memory.last)
         return f.envelope(*for_f) + g.envelope(*for_g) + tree.inner(y, A.forward(x))
-
-
-def _sizes(
-    x: Vector, y: Vector, primal: Vector, dual: Vector, norm: Array, rho: Array, last: pd.Sizes
-) -> pd.Sizes:
-    # Dividing by the last step's size keeps the squares in range without a pass for the maximum.
-    length = pd.first_usable(last.x + last.primal + (last.y + last.dual) / rho, 1)
-    slope = rho * length
-    x, dual = x * (norm / length), dual * (1 / (norm * slope))
-    y, primal = y * (1 / slope), primal * (1 / length)
-    of_x, of_dual = map(jnp.sqrt, tree.inner_products((x, x), (dual, dual)))
-    of_y, of_primal = map(jnp.sqrt, tree.inner_products((y, y), (primal, primal)))
-    return pd.Sizes(length * of_x, slope * of_y, length * of_primal, slope * of_dual)
-
-
-def _rebalance(rho: Array, x_move: Array, y_move: Array, measure: pd.Measure) -> Array:
-    """ρ ← √(ρ‖Δy‖/‖AΔx‖), within limits."""
-    ratio = jnp.where(x_move + y_move > 0, y_move / rho / x_move, 1)
-    return pd.within_rounding(rho * jnp.clip(jnp.sqrt(ratio), 1 / 8, 8), measure)
 
 
 def adlpmm(

@@ -45,12 +45,16 @@ def normalise(v: Vector) -> tuple[Vector, Array]:
     return v / jnp.where(length > 0, length, 1), length
 
 
+def round_up(value: Array, per_octave: int) -> Array:
+    """The next point of a geometric grid. It is constant under small changes of the value."""
+    return jnp.exp2(jnp.ceil(per_octave * jnp.log2(lax.stop_gradient(value))) / per_octave)
+
+
 def estimate_norm(forward: Map, adjoint: Map, like: Vector) -> Array:
-    """A bound on ‖A‖ that is at most 6% too large, by Lanczos bidiagonalisation. It is 1 if A = 0.
+    """A bound on ‖A‖ that is at most 6% too large, by Lanczos bidiagonalisation. It is positive.
 
     From a random start, the chance of falling short by a given factor is at most a multiple of
-    √n·exp(−ck) after k steps, whatever the spectrum. So k grows with log n. The bound lies on a
-    grid, so that it is constant under small changes of A.
+    √n·exp(−ck) after k steps, whatever the spectrum. So k grows with log n.
     """
 
     def step(carry: tuple[Vector, Vector, Array]) -> tuple[tuple[Vector, Vector, Array], Array]:
@@ -69,5 +73,7 @@ def estimate_norm(forward: Map, adjoint: Map, like: Vector) -> Array:
     alpha, beta = jnp.where(jnp.isfinite(bands / unit), bands / unit, 0).T
     beside = jnp.diag(alpha[1:] * beta[:-1], 1)
     square = jnp.linalg.eigvalsh(jnp.diag(alpha**2 + beta**2) + beside + beside.T)[-1]
-    bound = jnp.exp2(jnp.ceil(32 * jnp.log2(MARGIN * unit * jnp.sqrt(square))) / 32)
-    return jnp.where(unit == 0, 1, bound)
+    # Any bound holds for A = 0, and a tiny one keeps the two terms from setting each other's scale.
+    return jnp.where(
+        unit == 0, tree.epsilon(unit) ** 1.5, round_up(MARGIN * unit * jnp.sqrt(square), 32)
+    )

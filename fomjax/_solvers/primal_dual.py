@@ -25,14 +25,15 @@ from jax import Array, lax
 
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._solvers.line_search import round_down
-from fomjax._solvers.operator_norm import noise_like, normalise
+from fomjax._solvers.operator_norm import noise_like, normalise, round_up
 from fomjax._tree import PyTree, Scalar, Vector
 
 Prox = Callable[[Vector, Scalar], Vector]
 
 # The gap's bound is loose, and it only guards the other two ratios, so it is given some room.
 GUARD = 32
+# The greatest size so far may be that of a far start or of a wild first step.
+SHARE = 1 / 8
 
 
 class Sizes(NamedTuple):
@@ -48,11 +49,13 @@ class Scales(NamedTuple):
     """The sizes that make the residual relative.
 
     Attributes:
-        length: The greatest length so far.
-        slope: The greatest slope so far.
+        length: A share of the greatest length so far.
+        slope: A share of the greatest slope so far.
         first: |F(x₀)|, leaving out a term that is infinite.
         value: The latest |F| on record.
         peak: The greatest |F| on record.
+        edge: The length at which the proxes' own data lie.
+        rho: The penalty that suits the start.
     """
 
     length: Array
@@ -60,6 +63,16 @@ class Scales(NamedTuple):
     first: Array
     value: Array
     peak: Array
+    edge: Array
+    rho: Array
+
+    @classmethod
+    def at_start(cls, length: Array, edge: Array, slope: Array, *terms: Array) -> Scales:
+        """From two lengths and a slope, which are 0 if unknown, and the objective's terms."""
+        value = jnp.abs(jnp.asarray(sum(map(finite_or_zero, terms)), length.dtype))
+        rho = round_up(first_usable(slope / first_usable(length, 1), 1), 1)
+        edge = first_usable(jnp.minimum(edge, length), length)
+        return cls(SHARE * length, SHARE * slope, value, value, value, edge, rho)
 
     def record(self, value: Array) -> Scales:
         size = finite_or_zero(jnp.abs(value))
@@ -70,18 +83,20 @@ class Measure(NamedTuple):
     """How near an iterate is to optimal.
 
     Attributes:
-        primal: The first ratio.
-        dual: The second ratio.
         residual: The largest ratio.
         noise: The part of it that is rounding.
-        balance: The ρ at which rounding weighs least.
+        low: The ρ below which rounding errors in the primal ratio grow.
+        high: The ρ above which those in the dual ratio do.
     """
 
-    primal: Array
-    dual: Array
     residual: Array
     noise: Array
-    balance: Array
+    low: Array
+    high: Array
+
+    def limit(self, rho: Array, room: Scalar = 1.0) -> Array:
+        """The nearest ρ at which rounding errors are within this factor of their least."""
+        return first_usable(jnp.maximum(jnp.minimum(rho, self.high * room), self.low / room), rho)
 
 
 def finite_or_zero(value: Array) -> Array:
@@ -100,48 +115,72 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0 * a, a / b)
 
 
-def measure(scales: Scales, sizes: Sizes, rho: Array) -> tuple[Scales, Measure]:
-    """The scales after a step with the penalty ρ, and its residual."""
+def measure(
+    scales: Scales, sizes: Sizes, rho: Array, drive: Scalar = 0.0
+) -> tuple[Scales, Measure]:
+    """The scales after a step with the penalty ρ, and its residual.
+
+    `drive` is the slope of any other terms that the step in x added up, such as a gradient.
+    """
     eps = tree.epsilon(rho)
     length, slope = sizes.x + sizes.primal, sizes.y + sizes.dual
     scales = scales._replace(
-        length=jnp.maximum(scales.length, length), slope=jnp.maximum(scales.slope, slope)
+        length=jnp.maximum(scales.length, SHARE * length),
+        slope=jnp.maximum(scales.slope, SHARE * slope),
     )
-    both = length + slope / rho
-    by_length = jnp.clip(both, eps * scales.length, scales.length)
-    by_slope = jnp.clip(rho * both, eps * scales.slope, scales.slope)
+    all_lengths, all_slopes = length + slope / rho, slope + jnp.maximum(rho * length, drive)
+    by_length = jnp.clip(all_lengths, eps * scales.length, length + scales.length)
+    by_slope = jnp.clip(all_slopes, eps * scales.slope, slope + scales.slope)
     # Near an optimal value of 0 the gap must not ask for more than rounding allows.
     by_value = jnp.maximum(jnp.maximum(scales.first, scales.value), eps**0.5 * scales.peak)
     by_value = jnp.clip(eps**0.25 * by_length * by_slope, by_value, scales.peak)
 
-    def ratios(primal: Array, dual: Array) -> tuple[Array, Array, Array]:
+    def largest(primal: Array, dual: Array) -> Array:
         gap = _ratio(primal * sizes.y + dual * sizes.x, GUARD * by_value)
-        primal, dual = _ratio(primal, by_length), _ratio(dual, by_slope)
-        return primal, dual, jnp.maximum(jnp.maximum(primal, dual), gap)
+        return jnp.maximum(jnp.maximum(_ratio(primal, by_length), _ratio(dual, by_slope)), gap)
 
-    noise = ratios(eps / 2 * both, eps / 2 * rho * both)[2]
-    primal, dual, residual = ratios(sizes.primal, sizes.dual)
-    balance = first_usable(first_usable(slope, by_slope) / first_usable(length, by_length), rho)
-    return scales, Measure(primal, dual, residual + noise, noise, balance)
-
-
-def within_rounding(rho: Array, measure: Measure) -> Array:
-    """The nearest ρ of a grid, among those whose rounding errors are well below the residual."""
-    room = jnp.maximum(1, measure.residual / (32 * tree.epsilon(rho)))
-    return round_down(2**0.5 * jnp.clip(rho, measure.balance / room, measure.balance * room))
+    noise = largest(eps / 2 * all_lengths, eps / 2 * all_slopes)
+    # A prox rounds at the scale of its data, even where x is 0.
+    low, high = slope / by_length, by_slope / (length + scales.edge / 4)
+    return scales, Measure(largest(sizes.primal, sizes.dual) + noise, noise, low, high)
 
 
-def _extreme_steps(like: Vector) -> np.ndarray:
-    """Two prox steps that only project onto the domain, and two that reach a minimiser."""
-    huge = 2.0 ** (60 if tree.epsilon(like) > 1e-10 else 200)
-    return np.array([1 / huge, 4 / huge, huge / 4, huge], tree.real_dtype(like))
+def admissible(rho: Array, measure: Measure, scales: Scales) -> Array:
+    """A ρ of a grid, near this one, whose rounding errors are well below the residual."""
+    eps = tree.epsilon(rho)
+    rho = measure.limit(rho, jnp.clip(measure.residual, 32 * eps, 1) / (32 * eps))
+    # An infeasible or unbounded problem would drive it to overflow.
+    return round_up(0.9 * jnp.clip(rho, eps * scales.rho, scales.rho / eps), 4)
 
 
-def reach(prox: Prox, v: Vector) -> Array:
-    """The distance from v to a function's minimisers, or to its domain if it has none."""
-    moves = lax.map(lambda alpha: tree.norm(prox(v, alpha) - v), _extreme_steps(v))
+def _span(like: Vector) -> int:
+    """Prox steps from 2^−span to 2^span cover every scale that leaves room to compute."""
+    return 96 if tree.epsilon(like) > 1e-10 else 256
+
+
+def reach(prox: Prox, v: Vector) -> tuple[Array, Array]:
+    """Two lengths of a function, each 0 if there is none.
+
+    The first is the distance from v to its minimisers, or to its domain if it has none. The
+    second is the distance from 0 to the edge of its minimisers, found by coming in from afar.
+    """
+    span, signs = _span(v), jax.tree.map(jnp.sign, noise_like(v))
+    huge, far = 2.0**span, 2.0 ** (0.75 * span)
+    steps = [1 / huge, 4 / huge, huge / 4, huge, huge, huge]
+    # An entry that is not held by an edge comes back from afar with at least a rounding error.
+    limits = [np.inf] * 4 + [far * tree.epsilon(v) / 16] * 2
+
+    def distance(probe: Array) -> Array:
+        step, offset, limit = probe
+        base = v * (offset == 0)
+        move = prox(base + offset * signs, step) - base
+        return tree.norm(jax.tree.map(lambda d: jnp.where(jnp.abs(d) > limit, 0, d), move))
+
+    probes = np.array([steps, [0, 0, 0, 0, far, -far], limits], tree.real_dtype(v)).T
+    moves = lax.map(distance, probes)
     # A move that still grows with the step is a slope's, and says nothing of a distance.
-    return jnp.max(jnp.where(moves[1::2] < 1.5 * moves[::2], moves[::2], 0))
+    settled = jnp.where(moves[1:4:2] < 1.5 * moves[:4:2], moves[:4:2], 0)
+    return jnp.max(settled), finite_or_zero(jnp.max(moves[4:]))
 
 
 def steepness(prox: Prox, v: Vector, length: Array) -> Array:
@@ -149,16 +188,20 @@ def steepness(prox: Prox, v: Vector, length: Array) -> Array:
 
     It bisects, on a log scale, for the step at which the prox moves a probe by a set distance.
     """
-    probe = v + length * normalise(noise_like(v))[0]
-    span = float(np.log2(_extreme_steps(v)[-1]))
+    probe, span = v + length * normalise(noise_like(v))[0], _span(v)
 
     def halve(carry: tuple[Vector, Array, Array, Array]) -> tuple[tuple, None]:
-        start, low, high, first = carry
+        start, low, high, first = carry  # the first pass finds the probe's place in the domain
         middle = jnp.where(first, -span, (low + high) / 2)
         moved = prox(probe, jnp.exp2(middle))
-        short = tree.norm(moved - start) < length / 4
-        low, high = jnp.where(short | first, middle, low), jnp.where(short | first, high, middle)
-        return (tree.where(first, moved, start), low, high, first & False), None
+        short = first | (tree.norm(moved - start) < length / 4)
+        start = tree.where(first & tree.all_finite(moved), moved, start)
+        return (
+            start,
+            jnp.where(short, middle, low),
+            jnp.where(short, high, middle),
+            np.False_,
+        ), None
 
     edge = jnp.full_like(length, span)
     carry = (probe, -edge, edge, jnp.bool_(True))

@@ -23,7 +23,7 @@ from fomjax._engine.solve import solve
 from fomjax._solvers import primal_dual as pd
 from fomjax._solvers.entrywise import is_entrywise
 from fomjax._solvers.fista import Fista, FistaState, Iterate
-from fomjax._solvers.line_search import Adaptive, Backtracking, Fixed, round_down, step_rule
+from fomjax._solvers.line_search import Adaptive, Backtracking, Fixed, step_rule
 from fomjax._solvers.operator_norm import estimate_norm, noise_like
 from fomjax._solvers.smooth import smooth_term
 from fomjax._solvers.smoothed import Smoothed
@@ -86,39 +86,54 @@ class Sfista(Method):
         smoothed = Smoothed(self.fista.f, self.g, self.A, mu, centre, unit)
         return self.fista._replace(f=smoothed, g=term_in(self.fista.g, unit))
 
-    def _first_stage(self, x: Vector, centre: Vector) -> Stage:
-        """A stage whose μ is a length of the problem over the slope of g."""
+    def _survey(self, x: Vector) -> tuple[Vector, Array, pd.Scales]:
+        """The units of x, ‖A‖ in them, and the problem's scales as seen from x."""
         (fista, g, A), x = lax.stop_gradient(((self.fista, self.g, self.A), x))
-        f, h, zero, count = fista.f, fista.g, jnp.zeros((), tree.real_dtype(x)), jnp.int32(0)
-        if self.mu is not None:
-            scales = pd.Scales(*[zero] * 5)
-            return Stage(self.mu, centre, ones_like(x), zero, scales, zero, count, count)
-
-        point, Ax = f.at(x), A.forward(x)
+        f, h, point, Ax = fista.f, fista.g, fista.f.at(x), A.forward(x)
         f_value, gradient = f.value(point), f.gradient(point)[0]
-        size = tree.norm(gradient)
-        t = pd.first_usable(jnp.abs(f_value) / size / size, 2.0**-60)
-        pull = pd.finite_or_zero(tree.norm(A.forward(h.prox(x - t * gradient, t))))
-        pull = jnp.where((f_value == 0) & (size > 0), 0, pull)
-        length = jnp.maximum(jnp.maximum(tree.norm(Ax), pull), pd.reach(g.prox, Ax))
-        probe = pd.first_usable(length, 1)
-        slope = pd.steepness(g.prox, Ax, probe)
-        mu = round_down(pd.first_usable(probe / slope, 1))
+        size, (to_g, edge_g) = tree.norm(gradient), pd.reach(g.prox, Ax)
+        t = pd.finite_or_zero(jnp.abs(f_value) / size / size)
+        ahead = h.prox(x - t * gradient, pd.first_usable(t, tree.epsilon(x) ** 4))
+        pull = jnp.where((t == 0) & (size > 0), 0, pd.finite_or_zero(tree.norm(A.forward(ahead))))
+        length = pd.first_usable(jnp.maximum(jnp.maximum(tree.norm(Ax), pull), to_g), edge_g)
+
+        probe, nudge = pd.first_usable(length, 1), noise_like(x)
+        radius = pd.first_usable(probe / tree.norm(A.forward(nudge)), 1) * tree.norm(nudge)
+        nudge *= radius / 64 / tree.norm(nudge)
+        bend = tree.norm(f.gradient(f.at(x + nudge))[0] - gradient) * 64 / radius
+        bend = pd.finite_or_zero(bend)
+        # The dual is bounded by the slope of g, and has only the slopes of f and h to balance.
+        of_g = pd.steepness(g.prox, Ax, probe)
+        of_rest = size + bend * (radius + tree.norm(x)) + pd.steepness(h.prox, x, radius)
+        of_rest *= radius / probe
+        slope = pd.first_usable(jnp.minimum(of_g, 4 * of_rest), of_g, of_rest)
 
         unit = None
         if self.rescales:
             # The curvature of f stays as it is, so short columns must not be stretched past it.
-            nudge = noise_like(x)
-            nudge *= pd.first_usable(probe / tree.norm(A.forward(nudge)), 1) / 64
-            bend = tree.norm(f.gradient(f.at(x + nudge))[0] - gradient) / tree.norm(nudge)
-            unit = column_units(A, x, Ax, jnp.sqrt(mu) * jnp.sqrt(bend))
+            floor = jnp.sqrt(pd.first_usable(probe / of_g, probe / slope, 1)) * jnp.sqrt(bend) / 4
+            unit = column_units(A, x, Ax, floor)
         A = map_in(A, Units(x=unit))
         norm = estimate_norm(A.forward, A.adjoint, x) if A.norm is None else A.norm
-        if isinstance(fista.rule, Fixed):
-            mu = 4 * fista.rule.step * norm * norm  # g takes a quarter of the allowed curvature
-        value = jnp.abs(sum(map(pd.finite_or_zero, (f_value, g.value(Ax), h.value(x)))))
-        scales = pd.Scales(length, slope, value, value, value)
-        return Stage(mu, centre, unit or ones_like(x), norm, scales, zero + jnp.inf, count, count)
+        scales = pd.Scales.at_start(length, edge_g, slope, f_value, g.value(Ax), h.value(x))
+        of_f = (tree.norm(times(gradient, unit)) + bend * tree.norm(times(x, unit))) / norm
+        return unit or ones_like(x), norm, scales._replace(slope=jnp.maximum(scales.slope, of_f))
+
+    def _first_stage(self, x: Vector, centre: Vector) -> Stage:
+        zero, count = jnp.zeros((), tree.real_dtype(x)), jnp.int32(0)
+        if self.mu is not None:
+            unit, norm, scales, mu = (
+                ones_like(x),
+                zero,
+                pd.Scales.at_start(zero, zero, zero),
+                self.mu,
+            )
+        else:
+            unit, norm, scales = self._survey(x)
+            mu = 1 / scales.rho
+            if isinstance(self.fista.rule, Fixed):  # g takes a quarter of the allowed curvature
+                mu = 4 * self.fista.rule.step * norm * norm
+        return Stage(mu, centre, unit, norm, scales, zero + jnp.inf, count, count)
 
     def init(self, x0: Vector, memory: SfistaState | None) -> Staged:
         if memory is None:
@@ -126,50 +141,63 @@ class Sfista(Method):
             return Staged(self._inner(stage).init(over(x0, stage.unit), None), stage)
 
         stage, inner = self._first_stage(memory.x, memory.y), memory.inner
-        f, Ax = self.fista.f, self.A.forward(memory.x)
-        value = f.value(f.at(memory.x)) + self.g.value(Ax) + self.fista.g.value(memory.x)
-        same = pd.unchanged(value, memory.value) & (memory.stage.norm > 0) & (self.mu is None)
-        if not self.rescales:
-            same &= pd.unchanged(stage.unit, memory.stage.unit)
-        stage = tree.where(same, memory.stage, stage)
+        if self.mu is None:
+            f, x = self.fista.f, memory.x
+            value = f.value(f.at(x)) + self.g.value(self.A.forward(x)) + self.fista.g.value(x)
+            same = pd.unchanged(value, memory.value) & (memory.stage.norm > 0)
+            if not self.rescales:
+                same &= pd.unchanged(stage.unit, memory.stage.unit)
+            stage = tree.where(same, memory.stage, stage)
         x, other = (over(times(v, memory.stage.unit), stage.unit) for v in (inner.x, inner.other))
-        resumed = self._inner(stage).init(x, inner._replace(x=x, other=other))
-        # The residual times the stages, so the same data must find the same scales.
-        scales = tree.where(same, inner.scales, resumed.scales)
-        return Staged(resumed._replace(scales=scales), stage)
+        return Staged(self._inner(stage).init(x, inner._replace(x=x, other=other)), stage)
 
     def step(self, state: Staged) -> tuple[Staged, Report]:
-        stage, fista = state.stage, self._inner(state.stage)
-        inner, report = fista.step(state.inner)
-        report = report._replace(value=self.objective(Staged(inner, stage)))
+        inner, report = self._inner(state.stage).step(state.inner)
+        report = report._replace(value=self.objective(Staged(inner, state.stage)))
         if self.mu is not None:
-            return Staged(inner, stage), report
+            return Staged(inner, state.stage), report
 
-        x, y, centre = lax.stop_gradient((inner.point.x, inner.point.image.dual, stage.centre))
-        primal = stage.mu * tree.norm(y - centre)  # ‖Ax − prox(Ax + μ·centre)‖
-        sizes = pd.Sizes(stage.norm * tree.norm(x), tree.norm(y), primal, 0 * primal)
-        scales, smoothing = pd.measure(stage.scales, sizes, 1 / stage.mu)
-        stage = stage._replace(scales=scales, age=stage.age + 1, total=stage.total + 1)
-        error, noise = smoothing.residual, jnp.maximum(report.noise, smoothing.noise)
-        residual = jnp.maximum(report.residual, error)
-
-        # A stage ends when FISTA's residual is below the error of the smoothing.
-        solved = report.residual <= jnp.maximum(error, 8 * noise)
-        stuck = (stage.age >= jnp.maximum(50, stage.total // 2)) & (error < report.residual / 30)
-        ends = report.accepted & (solved | stuck) & (stage.age >= 3)
-        mu = stage.mu
-        if not isinstance(self.fista.rule, Fixed):
-            mu *= jnp.where(solved, jnp.where(error > stage.error / 4, 1 / 4, 1), 4)
-            mu = 1 / pd.within_rounding(1 / mu, smoothing._replace(residual=residual))
-        method, reached = lax.stop_gradient((self, Staged(inner, stage)))
-        scales = control.repair(ends, lambda old: old.record(method.objective(reached)), scales)
-        following = Stage(mu, inner.point.image.dual, *stage[2:4], scales, error, 0, stage.total)
-        stage = tree.where(ends, following, tree.where(report.accepted, stage, state.stage))
-
+        stage, measure, ends = self._assess(*lax.stop_gradient((state, inner, report)))
+        stage = tree.where(report.accepted, stage, state.stage)
+        centre = tree.where(ends, inner.point.image.dual, state.stage.centre)
+        stage = stage._replace(centre=centre)
+        if isinstance(self.fista.rule, Fixed):
+            stage = stage._replace(mu=state.stage.mu)
         inner = inner._replace(momentum=inner.momentum.reset(ends))
         if inner.value is not None:  # a value of the last stage's objective binds no longer
             inner = inner._replace(value=jnp.where(ends, jnp.inf, inner.value))
-        return Staged(inner, stage), report._replace(residual=residual, noise=noise / 4)
+        residual = jnp.where(report.residual == jnp.inf, jnp.inf, measure.residual)
+        return Staged(inner, stage), report._replace(residual=residual, noise=measure.noise / 4)
+
+    def _assess(self, old: Staged, new: Iterate, report: Report) -> tuple[Stage, pd.Measure, Array]:
+        """The stage after an accepted step, the step's residual, and whether the stage ended."""
+        stage, (point, _, _, other, momentum, _), t = old.stage, old.inner, report.step
+        mu, norm, x, y = stage.mu, stage.norm, new.point.x, new.point.image.dual
+        start = point.extrapolate(other, momentum.lead / momentum.next_t(t)).x
+        primal, dual = mu * tree.norm(y - stage.centre), tree.norm(x - start) / t / norm
+        sizes = pd.Sizes(norm * new.scales.size, tree.norm(y), primal, dual)
+        drive = (new.scales.size / t + new.scales.slope) / norm
+        scales, measure = pd.measure(stage.scales, sizes, 1 / mu, drive)
+        of_stage = pd.measure(scales, sizes._replace(primal=0 * mu), 1 / mu, drive)[1].residual
+        # Beside an x that goes to 0, the smoothing would never look small, and μ would collapse.
+        alone = sizes._replace(x=jnp.maximum(sizes.x, scales.edge / 4), dual=0 * mu)
+        smoothing = pd.measure(scales, alone, 1 / mu, drive)[1]
+
+        # A stage ends when it is solved to within the error of its smoothing, and μ falls if that
+        # error has not. It also ends when it drags on, and μ rises if the smoothing can afford it.
+        age, total = stage.age + 1, stage.total + 1
+        solved = of_stage <= jnp.maximum(smoothing.residual, 4 * smoothing.noise)
+        drags = age >= jnp.maximum(50, total // 4)
+        ends = report.accepted & (report.residual < jnp.inf) & (solved | drags) & (age >= 3)
+        lower, higher = primal > 0.6 * stage.error, smoothing.residual < of_stage / 5
+        factor = jnp.where(solved, jnp.where(lower, 1 / 4, 1), jnp.where(higher, 4, 1))
+        next_mu = 1 / pd.admissible(1 / (factor * mu), measure, scales)
+
+        method, reached = lax.stop_gradient(self), Staged(new, stage)
+        scales = control.repair(ends, lambda s: s.record(method.objective(reached)), scales)
+        stage = stage._replace(scales=scales, age=age, total=total)
+        following = stage._replace(mu=next_mu, error=primal, age=0)
+        return tree.where(ends, following, stage), measure, ends
 
     def objective(self, state: Staged) -> Array:
         fista, point = self._inner(state.stage), state.inner.point
@@ -187,7 +215,7 @@ class Sfista(Method):
         stage, t = memory.stage, memory.inner.search.step
         if self.mu is None:
             t = jnp.minimum(t, stage.mu / stage.norm / stage.norm)
-            stage = stage._replace(mu=t * stage.norm * stage.norm, centre=dual)
+            stage = stage._replace(centre=dual)
         return self._inner(stage), t
 
     def condition(self, x: Vector, dual: Vector, memory: SfistaState) -> tuple[Vector, Vector]:
@@ -196,8 +224,7 @@ class Sfista(Method):
         return x - fista.g.prox(x - t * fista.f.gradient(point)[0], t), dual - point.image.dual
 
     def dual_unit(self, memory: SfistaState) -> Scalar:
-        t, mu = self._at(memory.y, memory)[1], memory.stage.mu
-        return 1 / (t * memory.stage.norm) if self.mu is None else 1 / jnp.sqrt(t) / jnp.sqrt(mu)
+        return 1 / jnp.sqrt(self._at(memory.y, memory)[1]) / jnp.sqrt(memory.stage.mu)
 
     def envelope(self, fixed: Self, x: Vector, dual: Vector, memory: SfistaState) -> Scalar:
         (fista, t), still = self._at(dual, memory), fixed._at(dual, memory)[0]

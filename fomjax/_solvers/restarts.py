@@ -1,0 +1,71 @@
+"""When `adlpmm` restarts, and how it then adapts its steps."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax._solvers.operator_norm import round_up
+
+MIN_AGE = 8
+"""The fewest steps between restarts. Over fewer, the moves reflect ρ rather than the problem."""
+
+
+class Pace(NamedTuple):
+    """The dual step ρ and the primal step τ = 1/(ρη²).
+
+    Attributes:
+        rho: The penalty.
+        eta: The paper's √L. It is ‖A‖ at most. Once few entries of x and y still move, only the
+            part of A that links them counts, and its norm may be far smaller.
+        floor: The least η. It rises whenever η proves too small, so that this cannot go on.
+    """
+
+    rho: Array
+    eta: Array
+    floor: Array
+
+    @property
+    def tau(self) -> Array:
+        return 1 / (self.rho * self.eta * self.eta)
+
+
+class Clock(NamedTuple):
+    """What has happened since the last restart.
+
+    Attributes:
+        age: Steps since then.
+        total: Steps since the start.
+        first: The error just after it.
+        coupling: The greatest |⟨Δy, AΔx⟩|/(‖Δx‖‖Δy‖) of a step. Stability needs η to exceed it.
+        due: Whether the next step restarts.
+    """
+
+    age: Array
+    total: Array
+    first: Array
+    coupling: Array
+    due: Array
+
+    def tick(self, error: Array, coupling: Array, eta: Array) -> Clock:
+        age, total = jnp.where(self.due, 1, self.age + 1), self.total + 1
+        first = jnp.where(self.due, error, self.first)
+        coupling = jnp.where(self.due, 0, jnp.maximum(self.coupling, coupling))
+        ripe = (age >= MIN_AGE) & ((error <= first / 8) | (5 * age >= total))
+        return Clock(age, total, first, coupling, ripe | (coupling > eta))
+
+
+def adapt(pace: Pace, clock: Clock, x_move: Array, y_move: Array, norm: Array) -> Pace:
+    """The pace after an epoch in which x and y moved so far."""
+    rho, eta, floor = pace
+    floor = jnp.where(clock.coupling > eta, 1.2 * floor, floor)
+    wanted = jnp.maximum(jnp.maximum(1.4 * clock.coupling, 0.7 * eta), floor)
+    new_eta = jnp.where(clock.coupling > 0, jnp.minimum(round_up(wanted, 4), norm), eta)
+
+    # The error bound is least where ρη = ‖Δy‖/‖Δx‖. Go part of the way there.
+    known = (x_move + y_move > 0) & (clock.age >= MIN_AGE)
+    ratio = jnp.where(known, y_move / (rho * eta) / x_move, 1)
+    rho *= jnp.clip(ratio**0.4, 1 / 8, 8) * (eta / new_eta)
+    return Pace(rho, new_eta, floor)
