@@ -1,6 +1,7 @@
 """First-order convex solvers and proximal operators in JAX."""
 
 from fomjax import functions, sets
+from fomjax._engine.devices import shard_vmap
 from fomjax._engine.solution import ConvergenceWarning, History, Solution, Status
 from fomjax._function import Function
 from fomjax._linear import LinearMap
@@ -100,4 +101,5 @@ __all__ = [
     "prox_sum_k_largest_eigenvalues",
     "sets",
     "sfista",
+    "shard_vmap",
 ]

@@ -124,7 +124,8 @@ class Function(Node):
         """Whether f has a trait.
 
         The traits are "prox", "grad_conj", "grad" (a gradient from the user, which may disagree
-        with the values) and "set" (f holds an indicator, so it is not finite).
+        with the values), "set" (f holds an indicator, so it is not finite) and "smooth_convex" (f
+        is known to be both, everywhere).
         """
         return trait in self._given
 
@@ -166,6 +167,7 @@ class Recipe:
     prox: Callable[..., PyTree] | None = None
     grad: Callable[..., PyTree] | None = None
     grad_conj: Callable[..., PyTree] | None = None
+    smooth_convex: bool = False
 
 
 class Entry(Function):
@@ -194,7 +196,9 @@ class Entry(Function):
         return self._run(self._recipe.grad_conj, y)
 
     def _has(self, trait: str) -> bool:
-        return trait in ("prox", "grad_conj") and getattr(self._recipe, trait) is not None
+        return trait in ("prox", "grad_conj", "smooth_convex") and bool(
+            getattr(self._recipe, trait)
+        )
 
     def __repr__(self) -> str:
         return f"<Function {self._recipe.name}>"

@@ -11,19 +11,28 @@ Everything else takes the ordinary route, with the same results.
 
 from __future__ import annotations
 
+import itertools
 import math
 import platform
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-from jax import device_count
+import jax.numpy as jnp
+from jax import device_count, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from fomjax._engine.program import Constant, Operation, Program, separate
 from fomjax._tree import LONG
 
 NEWEST_TESTED_JAX = (0, 12)
+LARGEST_MATRIX = 2**18
+"""The most entries of a matrix in a kernel. Products with larger ones gain from more threads."""
+PASS_COST = 4
+"""How many entries of a matrix cost as much as one entry of an elementwise result."""
+FEWEST_OPERATIONS = 12
+"""Shorter runs are left for XLA to fuse with their neighbours."""
 
 ELEMENTWISE = frozenset(
     {"abs", "add", "add_any", "and", "ceil", "clamp", "complex", "conj", "cos", "div", "eq"}
@@ -56,28 +65,31 @@ def _is_on_one_device() -> bool:
 
 
 def largest_matrix(jaxpr: Any) -> float:
-    """The entries of the largest matrix that a program multiplies by; ∞ if it cannot be a kernel."""
-    largest = 0.0
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        types = [atom.aval for atom in equation.invars]
-        sizes = [kind.size for kind in types]
-        if equation.effects or not all(map(_is_plain, types)):
-            return math.inf
-        if name == "dot_general":
-            ranks = sorted(kind.ndim for kind in types)
-            longest = max(max(kind.shape, default=1) for kind in types)
-            if ranks not in ([1, 1], [1, 2]) or longest >= LONG:
-                return math.inf
-            largest = max(largest, *sizes)
-        elif name in _NESTED:
-            largest = max(largest, *map(largest_matrix, core.jaxprs_in_params(equation.params)))
-        elif name in REDUCTIONS:
-            if max(sizes) >= LONG:
-                return math.inf
-        elif name not in ELEMENTWISE and name not in MOVEMENTS:
-            return math.inf
-    return largest
+    """The entries of the largest matrix that a program works on; ∞ if it cannot be a kernel."""
+    return max(map(_weight, jaxpr.eqns), default=0)
+
+
+def _weight(equation: Any) -> float:
+    name = equation.primitive.name
+    types = [atom.aval for atom in equation.invars]
+    if equation.effects or not all(map(_is_plain, types)):
+        return math.inf
+    if name == "while" and len(equation.outvars) == 1:  # see as_one
+        return math.inf
+    if name in _NESTED:
+        return max(map(largest_matrix, core.jaxprs_in_params(equation.params)))
+    if name == "dot_general":
+        _, (batched, _) = equation.params["dimension_numbers"]
+        ranks = [kind.ndim for kind in types]
+        longest = max(max(kind.shape, default=1) for kind in types)
+        by_vector = min(ranks) <= 1 and equation.outvars[0].aval.ndim <= 1 and not batched
+        fits = by_vector and longest < LONG
+        return max(kind.size for kind in types) if fits else math.inf
+    if name in REDUCTIONS:
+        return 0 if types[0].size < LONG else math.inf
+    if name in ELEMENTWISE or name in MOVEMENTS:
+        return PASS_COST * max(variable.aval.size for variable in equation.outvars)
+    return math.inf
 
 
 def _is_plain(kind: Any) -> bool:
@@ -88,5 +100,74 @@ def _is_plain(kind: Any) -> bool:
 
 def as_one(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)` as one kernel."""
-    result = jax.jit(lambda *args: function(*args))(*args)
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    # The emitter fails on a call or a loop whose one result XLA wants to split among threads. So
+    # the call gets a second result, which the barrier keeps from being dropped.
+    results = jax.jit(lambda *args: (function(*args), jnp.zeros((), bool)))(*args)
+    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(results)[0]
+
+
+def fused(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, with each run of light operations as one kernel, within its loops too."""
+    if not is_available():
+        return function(*args)
+    traced, shape = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    return jax.tree.structure(shape).unflatten(_evaluate(traced, jax.tree.leaves(args)))
+
+
+def _evaluate(traced: Any, arguments: Sequence[Any]) -> list[Any]:
+    program, data = separate(traced, hoist_numbers=False)
+    values = dict(enumerate(arguments)) | dict(zip(program.data, data, strict=True))
+    last_use = {s: i for i, (_, inputs, _) in enumerate(program.operations) for s in _named(inputs)}
+    last_use |= dict.fromkeys(_named(program.results), len(program.operations))
+
+    done = 0
+    for is_light, group in itertools.groupby(program.operations, _is_light):
+        run = list(group)
+        for part in [run] if is_light else [[operation] for operation in run]:
+            done += len(part)
+            needs = sorted({s for _, inputs, _ in part for s in _named(inputs) if s in values})
+            gives = [s for _, _, outputs in part for s in outputs if last_use.get(s, -1) >= done]
+            piece, inputs = Program(part, 0, needs, gives), [values[s] for s in needs]
+            if is_light and sum(map(_count, (e for e, _, _ in part))) >= FEWEST_OPERATIONS:
+                results = as_one(piece.run, inputs, ())
+            elif not is_light and _is_plain_loop(part[0].equation):
+                results = _loop(part[0], values, gives)
+            else:
+                results = piece.run(inputs, ())
+            values.update(zip(gives, results, strict=True))
+    return [s.value if isinstance(s, Constant) else values[s] for s in program.results]
+
+
+def _named(sources: Sequence[int | Constant]) -> list[int]:
+    return [source for source in sources if isinstance(source, int)]
+
+
+def _is_light(operation: Operation) -> bool:
+    return _weight(operation.equation) <= LARGEST_MATRIX
+
+
+def _count(equation: Any) -> int:
+    return 1 + sum(len(inner.eqns) for inner in core.jaxprs_in_params(equation.params))
+
+
+def _is_plain_loop(equation: Any) -> bool:
+    """Whether this is a `while_loop` with one predicate, rather than one for each instance."""
+    return (
+        equation.primitive.name == "while" and not equation.params["cond_jaxpr"].out_avals[0].ndim
+    )
+
+
+def _loop(operation: Operation, values: dict[int, Any], wanted: list[int]) -> list[Any]:
+    equation, inputs, outputs = operation
+    operands = [s.value if isinstance(s, Constant) else values[s] for s in inputs]
+    first = equation.params["cond_nconsts"]
+    last = first + equation.params["body_nconsts"]
+    end = lax.while_loop(
+        lambda carry: core.jaxpr_as_fun(equation.params["cond_jaxpr"])(*operands[:first], *carry)[
+            0
+        ],
+        lambda carry: _evaluate(equation.params["body_jaxpr"], operands[first:last] + carry),
+        operands[last:],
+    )
+    return [value for number, value in zip(outputs, end, strict=True) if number in wanted]

@@ -60,10 +60,11 @@ def _in_pool(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: i
             jax.tree.map(lambda leaf: leaf.at[loaded].get(mode="promise_in_bounds"), table)
         )
         status = jnp.where(instances < count, active.status, jnp.int32(Status.MAX_ITER))
-        tied, _ = control.scan(
-            lambda tied: (bundler.tie(lanes.map(loop.masked_trip, data, bundler.untie(tied))), ()),
-            bundler.tie(active._replace(status=status)),
-            TRIPS_PER_ROUND,
+        advance = lambda tied: bundler.tie(lanes.map(loop.masked_trip, data, bundler.untie(tied)))
+        _, tied = control.while_loop(
+            lambda inner: inner[0] < TRIPS_PER_ROUND,
+            lambda inner: (inner[0] + 1, advance(inner[1])),
+            (jnp.int32(0), bundler.tie(active._replace(status=status))),
         )
         table = jax.tree.map(lambda old, new: old.at[instances].set(new, mode="drop"), table, tied)
         free = ~bundler.untie(tied).running

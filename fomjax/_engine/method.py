@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+from jax import Array
+
 from fomjax._node import Node
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -51,6 +53,20 @@ class Result(NamedTuple):
     status: Scalar = RUNNING
 
 
+class Shortcut(Node):
+    """An equivalent method whose steps are cheaper after a costly set-up.
+
+    Attributes:
+        setup: The leaf of `method` that is costly to compute.
+        break_even: How many instances must share that leaf for it to pay.
+    """
+
+    _static: ClassVar = ("break_even",)
+
+    def __init__(self, method: Method, setup: Array, break_even: float) -> None:
+        self.method, self.setup, self.break_even = method, setup, break_even
+
+
 class Method(Node):
     """An algorithm together with its problem.
 
@@ -73,6 +89,9 @@ class Method(Node):
 
     def result(self, state: Any) -> Result:
         raise NotImplementedError
+
+    def shortcut(self) -> Shortcut | None:
+        return None
 
     def for_unrolling(self) -> Self:
         """This method, with a `step` that can be differentiated in reverse."""

@@ -7,7 +7,9 @@ a needless compilation is cheap beside a wrong answer.
 
 from __future__ import annotations
 
+import functools
 import itertools
+import math
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,7 +23,7 @@ class Constant(NamedTuple):
 
 
 class Operation(NamedTuple):
-    equation: Any  # only its primitive, parameters, effects and context are used
+    equation: Any  # gives the primitive, its parameters and its types, but no values
     inputs: tuple[int | Constant, ...]
     outputs: tuple[int, ...]
 
@@ -37,9 +39,15 @@ class Program:
         results: Sequence[int | Constant],
     ) -> None:
         self.operations, self.arity, self.data, self.results = operations, arity, data, results
-        steps = tuple((_equation_key(e), _key(ins), outs) for e, ins, outs in operations)
-        self._key = (steps, arity, tuple(data), _key(results))
-        self._hash = hash(self._key)
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        steps = tuple((_equation_key(e), _key(ins), outs) for e, ins, outs in self.operations)
+        return steps, self.arity, tuple(self.data), _key(self.results)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
 
     def __hash__(self) -> int:
         return self._hash
@@ -62,6 +70,18 @@ class Program:
             values.update(zip(outputs, out if primitive.multiple_results else [out], strict=True))
         return [read(source) for source in self.results]
 
+    @property
+    def products(self) -> int:
+        """The multiplications in its dense products, as a measure of its cost."""
+        dots = [e for e, _, _ in self.operations if e.primitive.name == "dot_general"]
+        return sum(
+            e.outvars[0].aval.size
+            * math.prod(
+                e.invars[0].aval.shape[axis] for axis in e.params["dimension_numbers"][0][0]
+            )
+            for e in dots
+        )
+
     def is_affine(self, results: slice) -> bool:
         """Whether these results are, by their construction, affine in the arguments."""
         degrees: dict[Any, int] = dict.fromkeys(range(self.arity), 1)
@@ -74,11 +94,11 @@ class Program:
         return all(degree(source) <= 1 for source in self.results[results])
 
 
-def separate(traced: Any) -> tuple[Program, list[Any]]:
+def separate(traced: Any, *, hoist_numbers: bool = True) -> tuple[Program, list[Any]]:
     """Split the result of `jax.make_jaxpr` into a program and its data.
 
-    Nested `jit`s are inlined, since they can hide data. Numbers in the outermost function count
-    as data too, so that a new penalty or weight needs no new compilation.
+    Nested `jit`s are inlined, since they can hide data. With `hoist_numbers`, the numbers in the
+    outermost function count as data too, so that a new penalty needs no new compilation.
     """
     arity = len(traced.in_avals)
     numbers = itertools.count(arity)
@@ -113,7 +133,7 @@ def separate(traced: Any) -> tuple[Program, list[Any]]:
             names.update(zip(equation.outvars, outputs, strict=True))
         return [read(atom, outermost) for atom in jaxpr.outvars]
 
-    results = inline(traced, range(arity), True)
+    results = inline(traced, range(arity), hoist_numbers)
     live = {source for source in results if isinstance(source, int)}
     needed = []
     for operation in reversed(operations):
@@ -125,8 +145,8 @@ def separate(traced: Any) -> tuple[Program, list[Any]]:
 
 
 def _bare(equation: Any) -> Any:
-    """The equation without its inputs, whose literals may be large arrays."""
-    return equation.replace(invars=[])
+    """The equation without the values of its literals, which may be large arrays."""
+    return equation.replace(invars=[core.Var(atom.aval) for atom in equation.invars])
 
 
 class _Identity:

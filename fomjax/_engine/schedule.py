@@ -1,4 +1,4 @@
-"""How a solve, or a batch of them, is laid on the hardware. It never changes an answer."""
+"""How a solve, or a batch of them, is laid on the hardware. Answers differ only by rounding."""
 
 from __future__ import annotations
 
@@ -8,28 +8,37 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from fomjax import _control as control
+from fomjax import _tree as tree
 from fomjax._engine import kernel, lanes, loop
 from fomjax._engine.batch import Batch
-from fomjax._engine.capture import Layout, compiled
+from fomjax._engine.capture import Layout, compiled, pack
 from fomjax._engine.solution import Solution
 
-# A pool's lanes should fit the cache of a CPU, and fill an accelerator.
-CPU_POOL = {"bytes": 2**20, "least": 8, "most": 64}
-ACCELERATOR_POOL = {"bytes": 2**30, "least": 256, "most": 16_384}
+BROAD = 64
+"""A shared matrix with this many rows and columns calls for a pool, if the batch is as large: one
+product then serves all lanes, and outweighs the work on vectors."""
 
-KERNEL_MATRIX = 2**18
-"""The most entries of a matrix in a one-kernel solve. Larger ones gain from more threads."""
-KERNEL_SHARED_MATRIX = 2**14
-"""The same for a shared matrix, which a pool applies to all its lanes in one product."""
+
+def cpu_width(count: int, instance_bytes: int, shared_bytes: int, length: int) -> int:
+    """Lanes that fit the cache or weigh as much as the shared data, and are seldom left idle."""
+    width = min(max(2**20, shared_bytes) // instance_bytes, count // 8, 64)
+    in_kernel = (tree.LONG - 1) // length
+    return max(min(width, in_kernel) if in_kernel >= 16 else width, 8) // 8 * 8
+
+
+def accelerator_width(instance_bytes: int) -> int:
+    """Enough lanes to fill the device, within about a gigabyte."""
+    return min(max(2**30 // instance_bytes, 64), 16_384) // 64 * 64
 
 
 def run(layout: Layout, leaves: list[Any]) -> Solution:
     """Solve the problem `layout.unpack(leaves)`. However many `vmap`s map it, they are one batch."""
+    problem = layout.unpack(leaves)
+    layout, leaves = pack((problem, problem.method.shortcut()))
     return _batchable(Batch(layout))(leaves)
 
 
@@ -37,7 +46,8 @@ def _batchable(batch: Batch) -> Callable[[list[Any]], Solution]:
     @custom_vmap
     @control.full_precision()
     def solve(leaves: list[Any]) -> Solution:
-        return _run_many(batch, leaves) if batch.sizes else _run_one(batch.layout, leaves)
+        chosen, leaves = _choose(batch, leaves)
+        return _run_many(chosen, leaves) if batch.sizes else _run_one(chosen.layout, leaves)
 
     @solve.def_vmap
     def add_level(size: int, mapped: Sequence[Any], leaves: list[Any]) -> tuple[Solution, Any]:
@@ -47,58 +57,65 @@ def _batchable(batch: Batch) -> Callable[[list[Any]], Solution]:
     return solve
 
 
+def _choose(batch: Batch, leaves: list[Any]) -> tuple[Batch, list[Any]]:
+    """Take the shortcut if enough instances share its set-up. XLA drops whatever is not used."""
+    problem, shortcut = batch.layout.unpack(leaves)
+    numbers = {id(leaf): number for number, leaf in enumerate(leaves)}
+    if shortcut is not None:
+        levels = batch.levels(numbers[id(shortcut.setup)])
+        if batch.count >= shortcut.break_even * math.prod(batch.sizes[level] for level in levels):
+            problem = problem._replace(method=shortcut.method)
+    layout, kept = pack(problem)
+    mapped = tuple(tuple(flags[numbers[id(leaf)]] for leaf in kept) for flags in batch.mapped)
+    return Batch(layout, batch.sizes, mapped), kept
+
+
 def _iterate(layout: Layout, leaves: list[Any]) -> Solution:
     return loop.run(layout.unpack(leaves))
 
 
-def _kernel_matrix(layout: Layout, leaves: list[Any]) -> float:
-    """The entries of one instance's largest matrix, or ∞ if it cannot be solved in one kernel."""
-    if layout.unpack(leaves).options.lanes != "auto" or not kernel.is_available():
-        return math.inf
-    return kernel.largest_matrix(compiled(_iterate, layout).trace(leaves).jaxpr.jaxpr)
-
-
 def _run_one(layout: Layout, leaves: list[Any]) -> Solution:
     iterate = compiled(_iterate, layout)
-    if _kernel_matrix(layout, leaves) > KERNEL_MATRIX:
+    if layout.unpack(leaves).options.lanes != "auto":
         return iterate(leaves)
     return lax.platform_dependent(
-        cpu=lambda: kernel.as_one(iterate, leaves), default=lambda: iterate(leaves)
+        cpu=lambda: kernel.fused(iterate, leaves), default=lambda: iterate(leaves)
     )
 
 
 def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
     problem, count = batch.layout.unpack(leaves), batch.count
-    own = [leaf for number, leaf in enumerate(leaves) if batch.levels(number)]
+    is_own = [bool(batch.levels(number)) for number in range(len(leaves))]
     # Under shard_map, indexing by a device's own lanes would change the type of replicated data.
     axes = control.varying_axes(problem.x0)
-    can_index = all(control.varying_axes(leaf) >= axes for leaf in own)
+    pairs = zip(leaves, is_own, strict=True)
+    can_index = all(control.varying_axes(leaf) >= axes for leaf, own in pairs if own)
     if count == 0 or problem.options.lanes is None or not can_index:
         return lanes.run(batch, leaves, count)
     if problem.options.lanes != "auto":
         return lanes.run(batch, leaves, problem.options.lanes)
 
     first = batch.pick(leaves, jnp.int32(0))
-    sizes = [(leaf.size, bool(batch.levels(number))) for number, leaf in enumerate(first)]
-    shared = max((size for size, is_own in sizes if not is_own), default=0)
-    matrix = _kernel_matrix(batch.layout, first)
+    length = max(tree.size(batch.layout.unpack(first).x0), 1)
+    shared = [leaf for leaf, own in zip(first, is_own, strict=True) if not own]
+    shared_bytes = sum(leaf.nbytes for leaf in shared)
     # The iterates and their temporaries come to some ten copies of x.
-    entries = sum(size for size, is_own in sizes if is_own) + 10 * _size(batch.layout, first)
-
-    def in_pool(pool: dict[str, int]) -> Solution:
-        fitting = 2 ** round(math.log2(pool["bytes"] / (entries * problem.tol.dtype.itemsize)))
-        return lanes.run(batch, leaves, int(np.clip(fitting, pool["least"], pool["most"])))
+    footprint = (
+        sum(leaf.nbytes for leaf in first) - shared_bytes + 10 * length * problem.tol.dtype.itemsize
+    )
+    pool_pays = any(leaf.ndim > 1 and min(count, *leaf.shape) >= BROAD for leaf in shared)
 
     def on_cpu() -> Solution:
-        if matrix > KERNEL_MATRIX or min(matrix, shared) > KERNEL_SHARED_MATRIX:
-            return in_pool(CPU_POOL)
-        return kernel.as_one(lambda leaves: _in_turn(batch, leaves), leaves)
+        if kernel.is_available() and not pool_pays:
+            one = compiled(_iterate, batch.layout).trace(first).jaxpr
+            if kernel.largest_matrix(one) <= kernel.LARGEST_MATRIX:
+                return kernel.as_one(lambda leaves: _in_turn(batch, leaves), leaves)
+        width = cpu_width(count, footprint, shared_bytes, length)
+        return kernel.fused(lambda: lanes.run(batch, leaves, width))
 
-    return lax.platform_dependent(cpu=on_cpu, default=lambda: in_pool(ACCELERATOR_POOL))
-
-
-def _size(layout: Layout, leaves: list[Any]) -> int:
-    return max(1, sum(leaf.size for leaf in jax.tree.leaves(layout.unpack(leaves).x0)))
+    return lax.platform_dependent(
+        cpu=on_cpu, default=lambda: lanes.run(batch, leaves, accelerator_width(footprint))
+    )
 
 
 def _in_turn(batch: Batch, leaves: list[Any]) -> Solution:

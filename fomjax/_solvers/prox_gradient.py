@@ -7,13 +7,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 
 from fomjax import _tree as tree
-from fomjax._engine.method import Method, Report, Result
+from fomjax._engine.method import Method, Report, Result, Shortcut
 from fomjax._engine.options import Callback, Options
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._solvers import forward_backward as fb
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
-from fomjax._solvers.smooth import Point, Smooth, smooth_term
+from fomjax._solvers.smooth import Point, Smooth, smooth_term, through_hessian
 from fomjax._solvers.terms import Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -60,6 +60,11 @@ class ProxGradient(Method):
     def result(self, state: Any) -> Result:
         point, search, scales = state
         return Result(point.x, self.objective(point), ProxGradientState(point.x, search, scales))
+
+    def shortcut(self) -> Shortcut | None:
+        if (found := through_hessian(self.f)) is None:
+            return None
+        return Shortcut(self._replace(f=found[0]), found[0].hessian, found[1])
 
     def _forward(self, x: Vector, t: Scalar) -> Vector:
         return x - t * self.f.gradient(self.f.at(x))[0]

@@ -11,7 +11,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.capture import Oracle
 from fomjax._node import Node
@@ -119,6 +121,34 @@ class Quadratic(Plain):
         return Bend(exact, exact, 0.0)
 
 
+class Gram(Quadratic):
+    """A quadratic f through its Hessian, which is smaller than the data of a tall problem."""
+
+    def __init__(self, f: Quadratic, zero: Vector) -> None:
+        self.both, self.supplied = f.both, f.supplied
+        flat, unravel = ravel_pytree(zero)
+        gradient = lambda v: ravel_pytree(f.both(unravel(v))[1])[0]
+        self.offset, curve = jax.linearize(gradient, flat)
+        units = control.vary(jnp.eye(flat.size, dtype=flat.dtype), control.varying_axes(flat))
+        self.hessian = jax.vmap(curve)(units)
+
+    def at(self, x: Vector) -> Point:
+        flat, unravel = ravel_pytree(x)
+        return Point(x, unravel(flat @ self.hessian + self.offset))
+
+
+def through_hessian(f: Smooth) -> tuple[Gram, float] | None:
+    """f as a `Gram`, and how many instances must share its Hessian, if that can ever pay."""
+    if type(f) is not Quadratic or any(t.dtype.kind == "c" for t in f.both.in_types):
+        return None
+    size = sum(kind.size for kind in f.both.in_types)
+    saving = 1 - size**2 / max(f.both.program.products, 1)
+    if saving < 0.25:
+        return None
+    # Forming the Hessian costs about size/2 steps, and an easy solve takes about 30.
+    return Gram(f, f.both.zeros()[1]), size / 2 / (30 * saving)
+
+
 class Composite(Smooth):
     """f = h∘A. The image is Ax."""
 
@@ -139,6 +169,18 @@ class Composite(Smooth):
         return _bend(z.image - y.image, known, self.both(z.image))
 
 
+class ConvexComposite(Composite):
+    """h∘A with h smooth and convex. The gradients alone then prove descent, so values are saved."""
+
+    def gradient(self, y: Point) -> tuple[Vector, Any]:
+        slope = self.both(y.image)[1]
+        return self.A.adjoint(slope), (0.0, slope)
+
+    def bend(self, y: Point, known: Any, z: Point) -> Bend:
+        by_slopes = tree.inner(self.both(z.image)[1] - known[1], z.image - y.image) / 2
+        return Bend(by_slopes, by_slopes, 0.0)
+
+
 def smooth_term(f: Any, name: str, like: Vector, *, extrapolates: bool = True) -> Smooth:
     """The cheapest arrangement that the structure of f allows."""
     f = terms.finite_function(f, name)
@@ -153,4 +195,5 @@ def smooth_term(f: Any, name: str, like: Vector, *, extrapolates: bool = True) -
     if linear is None:
         return Plain(both, supplied)
     A = terms.Linear(linear, "A", like)
-    return Composite(terms.gradient_oracle(outer, name, A.forward.zeros()), A, supplied)
+    arrangement = ConvexComposite if outer._has("smooth_convex") else Composite
+    return arrangement(terms.gradient_oracle(outer, name, A.forward.zeros()), A, supplied)

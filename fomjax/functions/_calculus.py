@@ -49,7 +49,7 @@ class Separable(Function):
         return self._structure.unflatten(self._each(lambda f, v: f._grad_conj(v), y))
 
     def _has(self, trait: str) -> bool:
-        quantifier = all if trait in ("prox", "grad_conj") else any
+        quantifier = any if trait in ("grad", "set") else all
         return quantifier(f._has(trait) for f in self._terms)
 
 

@@ -111,7 +111,7 @@ def _logistic_grad(z: PyTree, y: PyTree) -> PyTree:
     return _on_margins(slope, z, y)
 
 
-_LOGISTIC = Recipe("logistic", _logistic_value, grad=_logistic_grad)
+_LOGISTIC = Recipe("logistic", _logistic_value, grad=_logistic_grad, smooth_convex=True)
 
 
 def logistic(A: Any, y: PyTree) -> Function:

@@ -124,11 +124,15 @@ def test_one_bar_counts_the_problems_of_a_batch(lanes, capsys):
         return jax.vmap(run)(PROBLEMS.M, PROBLEMS.b).sum()
 
     seen = []
-    loud = jax.jit(jax.grad(lambda lam: total(lam, progress=True, callback=lambda *_: seen.append(1))))
+    loud = jax.jit(
+        jax.grad(lambda lam: total(lam, progress=True, callback=lambda *_: seen.append(1)))
+    )
     slope = loud(0.7)
     jax.effects_barrier()
     printed = capsys.readouterr().err
     assert printed.count("\n") == 1
     assert "11/11" in printed
-    assert len(seen) == sum(int(solo(M, b, 0.7).iterations) for M, b in zip(*PROBLEMS[:2], strict=True))
+    assert len(seen) == sum(
+        int(solo(M, b, 0.7).iterations) for M, b in zip(*PROBLEMS[:2], strict=True)
+    )
     np.testing.assert_allclose(slope, np.abs(PROBLEMS.x).sum(), rtol=1e-2)

@@ -33,7 +33,8 @@ def in_jit(c):
 
 
 def in_jit_as_number(c):
-    return jax.jit(lambda x: jnp.sum((x - float(c[0])) ** 2))
+    number = float(np.asarray(c)[0])
+    return jax.jit(lambda x: jnp.sum((x - number) ** 2))
 
 
 def in_jit_in_loop(c):
@@ -115,7 +116,10 @@ M = np.arange(6.0).reshape(2, 3)
     ("f", "quadratic"),
     [
         (lambda x: 0.5 * jnp.sum((M @ x - 1) ** 2), True),
-        (lambda x: jnp.mean(jnp.square(jnp.diff(x))) + x @ x / 3 + x[jnp.array([0, 2])].sum(), True),
+        (
+            lambda x: jnp.mean(jnp.square(jnp.diff(x))) + x @ x / 3 + x[jnp.array([0, 2])].sum(),
+            True,
+        ),
         (lambda x: jnp.sum(jnp.where(M[0] > 0, x, 0) ** 2), True),
         (lambda x: jnp.sum(jnp.where(x > 0, x, 0) ** 2), False),
         (lambda x: jnp.sum(x**3), False),

@@ -46,11 +46,13 @@ def test_every_allowed_operation(dtype, length):
     generator = np.random.default_rng(0)
     x, A = (generator.normal(size=shape).astype(dtype) for shape in (length, (64, length)))
     jaxpr = jax.make_jaxpr(everything)(x, A).jaxpr
-    assert kernel.largest_matrix(jaxpr) == A.size
+    assert A.size <= kernel.largest_matrix(jaxpr) < math.inf
     allowed = kernel.ELEMENTWISE | kernel.MOVEMENTS | kernel.REDUCTIONS
     assert allowed - set(primitives(jaxpr)) <= {"pvary", "log2", "one_minus_square"}  # new ones
     fused = jax.jit(lambda *args: kernel.as_one(everything, *args))(x, A)
-    for ours, ordinary in zip(*map(jax.tree.leaves, (fused, jax.jit(everything)(x, A))), strict=True):
+    for ours, ordinary in zip(
+        *map(jax.tree.leaves, (fused, jax.jit(everything)(x, A))), strict=True
+    ):
         np.testing.assert_allclose(ours, ordinary, rtol=1e-4 if dtype == "float32" else 1e-9)
 
 
@@ -65,11 +67,35 @@ def test_every_allowed_operation(dtype, length):
         lambda x: jnp.ones(4096).sum() + x,
         lambda x: x.astype(jnp.bfloat16) + 1,
         lambda x: lax.fori_loop(0, 2, lambda _, v: jnp.sort(v), x),
+        lambda x: lax.while_loop(lambda v: v[0] > 1, jnp.sqrt, x),
         lambda x: jax.debug.print("{}", x),
     ],
 )
 def test_what_needs_a_library_is_kept_out(function):
     assert kernel.largest_matrix(jax.make_jaxpr(function)(np.ones(4)).jaxpr) == math.inf
+
+
+def test_a_single_result_that_xla_would_split_among_threads():
+    x, costly = np.linspace(1, 2, 50_000), lambda x: jnp.log1p(jnp.exp(x)) / jnp.sqrt(x)
+    np.testing.assert_allclose(jax.jit(lambda x: kernel.as_one(costly, x))(x), costly(x))
+
+
+def test_a_loop_is_split_around_what_needs_a_library():
+    def program(x, A):
+        def body(carry):
+            count, x = carry
+            for _ in range(2):
+                for _ in range(4):
+                    x = jnp.tanh(x + count) / jnp.sum(x**2)
+                x = jnp.sort(A @ x, axis=0)
+            return count + 1, x
+
+        return lax.while_loop(lambda carry: carry[0] < 3, body, (0, x))[1]
+
+    x, A = np.random.default_rng(0).normal(size=(2, 6, 6))
+    split = jax.jit(lambda *args: kernel.fused(program, *args))
+    assert split.lower(x, A).as_text().count("xla_cpu_small_call") == 2
+    np.testing.assert_allclose(split(x, A), jax.jit(program)(x, A), rtol=1e-9)
 
 
 def test_small_lassos_take_this_route_unless_lanes_is_given():

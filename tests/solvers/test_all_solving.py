@@ -95,8 +95,10 @@ def test_bad_instances_leave_the_others_their_solo_results(name):
     M, b, lam, _ = models.stacked(problems)
     x0 = np.zeros((6, 6))
     M[1, 0, 0], x0[2, 0] = np.nan, np.inf
-    solve = jax.jit(lambda *data, **options: models.lasso(name, *data, max_iter=400, **options),
-                    static_argnames="lanes")
+    solve = jax.jit(
+        lambda *data, **options: models.lasso(name, *data, max_iter=400, **options),
+        static_argnames="lanes",
+    )
     batch = jax.vmap(lambda *data: solve(*data, lanes=2))(M, b, lam, x0)
     assert list(batch.status[1:3]) == [Status.NON_FINITE] * 2
     assert batch.iterations[1:3].max() <= 1
@@ -120,7 +122,11 @@ def test_float32_stalls_soon_when_asked_for_too_much(name):
 @each(ALL)
 @pytest.mark.parametrize(
     ("data", "start", "expected"),
-    [("float32", "float32", "float32"), ("float64", "float32", "float64"), ("float64", "int32", "float64")],
+    [
+        ("float32", "float32", "float32"),
+        ("float64", "float32", "float64"),
+        ("float64", "int32", "float64"),
+    ],
 )
 def test_precision_follows_the_data_and_the_start(name, data, start, expected):
     M, b, x0 = PROBLEM.M.astype(data), PROBLEM.b.astype(data), np.zeros(6, start)

@@ -51,7 +51,11 @@ def test_the_iterates_are_the_textbook_s_and_meet_its_rate(variant):
     x, y, t, values = np.zeros(100), np.zeros(100), 1, []
     for _ in range(120):
         v = y - (A @ y - b) @ A / L
-        z, old, next_t = np.sign(v) * np.maximum(np.abs(v) - LAM / L, 0), x, (1 + (1 + 4 * t * t) ** 0.5) / 2
+        z, old, next_t = (
+            np.sign(v) * np.maximum(np.abs(v) - LAM / L, 0),
+            x,
+            (1 + (1 + 4 * t * t) ** 0.5) / 2,
+        )
         x = old if variant == "monotone" and objective(z) > objective(old) else z
         y = x if variant == "plain" else x + t / next_t * (z - x) + (t - 1) / next_t * (x - old)
         t = next_t
@@ -94,9 +98,13 @@ def test_restart_saves_iterations_and_the_monotone_variant_never_rises():
 def test_real_data_against_cvxpy(solver):
     X, labels = load_breast_cancer(return_X_y=True)
     X, y = (X - X.mean(0)) / X.std(0), 2.0 * labels - 1
-    optimum, _ = cvxpy_minimum(lambda w: cp.sum(cp.logistic(-cp.multiply(y, X @ w))) + 5 * cp.norm1(w), 30)
+    optimum, _ = cvxpy_minimum(
+        lambda w: cp.sum(cp.logistic(-cp.multiply(y, X @ w))) + 5 * cp.norm1(w), 30
+    )
     for f in (functions.logistic(X, y), lambda w: jnp.logaddexp(0, -y * (X @ w)).sum()):
-        np.testing.assert_allclose(solver(f, 5 * functions.l1(), np.zeros(30)).value, optimum, rtol=1e-7)
+        np.testing.assert_allclose(
+            solver(f, 5 * functions.l1(), np.zeros(30)).value, optimum, rtol=1e-7
+        )
 
     X, y = load_diabetes(return_X_y=True)
     loss = lambda w: cp.sum_squares(X @ w - y) / 2
@@ -111,7 +119,9 @@ def test_a_pytree_of_a_matrix_and_a_complex_vector(solver):
     f = lambda p: 0.5 * jnp.sum((p["W"] - W) ** 2) + 0.5 * jnp.sum(jnp.abs(p["z"][0] - z) ** 2)
     solution = solver(f, functions.l1(), {"W": np.zeros((2, 2)), "z": (np.zeros(2, complex),)})
     chex.assert_trees_all_close(
-        solution.x, {"W": np.array([[2, 0], [0, -1.0]]), "z": (np.array([2.4 + 3.2j, 0]),)}, atol=1e-7
+        solution.x,
+        {"W": np.array([[2, 0], [0, -1.0]]), "z": (np.array([2.4 + 3.2j, 0]),)},
+        atol=1e-7,
     )
 
 
@@ -135,10 +145,16 @@ HARD = {
     "steep start": (lambda x: jnp.sum(jnp.exp(x) - x), None, [50.0, 1.0], [0, 0]),
     "zero solution": (lambda x: jnp.sum(x**2 * jnp.array([1, 9])), None, [1.0, 1.0], [0, 0]),
     "far from the origin": (
-        lambda x: jnp.sum((x - 1e6) ** 2 * jnp.array([1, 9])), None, [1e6 + 1, 1e6 - 1], [1e6, 1e6]
+        lambda x: jnp.sum((x - 1e6) ** 2 * jnp.array([1, 9])),
+        None,
+        [1e6 + 1, 1e6 - 1],
+        [1e6, 1e6],
     ),
     "steep along a bound": (
-        lambda x: 1e9 * x[0] + (x[1] - 1) ** 2, sets.nonnegative(), [0.0, 5.0], [0, 1]
+        lambda x: 1e9 * x[0] + (x[1] - 1) ** 2,
+        sets.nonnegative(),
+        [0.0, 5.0],
+        [0, 1],
     ),
     "linear": (lambda x: x @ jnp.array([1.0, 1.001]), sets.simplex(), [0.0, 1.0], [1, 0]),
     "no f": (None, functions.l1().shift(50.0), [0.0, 0.0], [50, 50]),
@@ -156,12 +172,16 @@ def test_converged_means_near_the_solution(case):
 
 @BOTH
 def test_a_collapsed_step_a_kink_and_an_unbounded_problem_never_converge(solver):
-    run = jax.jit(lambda step: solver(lambda x: (x - 3) ** 2, functions.l1(), 3.0, step=step).status)
+    run = jax.jit(
+        lambda step: solver(lambda x: (x - 3) ** 2, functions.l1(), 3.0, step=step).status
+    )
     assert [run(step) != fom.Status.CONVERGED for step in (1e-30, 1e-12)] == [True, True]
     kinked = lambda x: jnp.abs(x[0] - 1) + 1e-3 * (x[1] - 9) ** 2
     solution = jax.jit(lambda x0: solver(kinked, None, x0))(jnp.zeros(2))
     assert not solution.converged
-    assert not jax.jit(lambda x0: solver(lambda x: x[0] + x[1] ** 2, None, x0))(jnp.ones(2)).converged
+    assert not jax.jit(lambda x0: solver(lambda x: x[0] + x[1] ** 2, None, x0))(
+        jnp.ones(2)
+    ).converged
 
 
 @BOTH
