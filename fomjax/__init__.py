@@ -43,11 +43,13 @@ from fomjax._operators import (
     prox_sum_k_largest_eigenvalues,
 )
 from fomjax._solvers.adlpmm import adlpmm
+from fomjax._solvers.comd import comd
 from fomjax._solvers.fdpg import fdpg
 from fomjax._solvers.fista import fista
 from fomjax._solvers.line_search import Backtracking
 from fomjax._solvers.nested_fista import nested_fista
 from fomjax._solvers.prox_gradient import prox_gradient
+from fomjax._solvers.prox_subgradient import prox_subgradient
 from fomjax._solvers.sfista import sfista
 
 __all__ = [
@@ -59,6 +61,7 @@ __all__ = [
     "Solution",
     "Status",
     "adlpmm",
+    "comd",
     "fdpg",
     "fista",
     "functions",
@@ -96,6 +99,7 @@ __all__ = [
     "prox_nuclear",
     "prox_quadratic",
     "prox_spectral",
+    "prox_subgradient",
     "prox_sum_k_largest",
     "prox_sum_k_largest_abs",
     "prox_sum_k_largest_eigenvalues",
