@@ -17,9 +17,12 @@ from fomjax._engine.method import RUNNING, Method, Report, Result
 from fomjax._engine.options import Callback, Options
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
+from fomjax._operators._pieces import modulus
 from fomjax._solvers import terms
 from fomjax._solvers.best_point import FIRST_REACH, Best, divide, first_reach, off_the_kink
+from fomjax._solvers.entrywise import entrywise_prox, is_entrywise
 from fomjax._solvers.line_search import Backtracking
+from fomjax._solvers.units import ones_like, over, times
 from fomjax._tree import PyTree, Scalar, Vector
 
 MAX_FAILURES = 60
@@ -33,16 +36,20 @@ class Pace(NamedTuple):
         other: The previous iterate.
         anchor: The first point that came from the prox.
         pushback: The subgradient of g that the last prox found.
+        g_value: The latest value of g.
         reach: r, the furthest that the method has been from the anchor.
         effort: √Σ(rᵢaᵢeᵢ)².
+        pulls: For each entry, √Σ(aᵢ·its subgradients)².
         caution: A factor on the step, halved whenever a step leaves the domain of f.
     """
 
     other: Vector
     anchor: Vector
     pushback: Vector
+    g_value: Array
     reach: Array
     effort: Array
+    pulls: Vector
     caution: Array
 
 
@@ -69,7 +76,16 @@ class ProxSubgradient(Method):
     def init(self, x0: Vector, memory: ProxSubgradientState | None) -> ProxSubgradientState:
         if memory is None:
             zero, count = jnp.zeros((), tree.real_dtype(x0)), jnp.int32(0)
-            pace = Pace(x0, x0, tree.zeros_like(x0), zero, zero, zero + 1)
+            pace = Pace(
+                x0,
+                x0,
+                tree.zeros_like(x0),
+                self.g.value(x0),
+                zero,
+                zero,
+                0 * ones_like(x0),
+                zero + 1,
+            )
             return ProxSubgradientState(x0, Best.none(x0), count, count, pace)
         # A set may have changed, and be given with the value 0. This prox only projects.
         x = self.g.prox(memory.best.x, jnp.finfo(memory.best.value.dtype).tiny ** 0.75)
@@ -81,14 +97,19 @@ class ProxSubgradient(Method):
         lost = failures >= 2
         y = tree.where(lost, y + _nudge(y), y)
         f_y, d = self.f(y)
-        t, pace = self.length(state, y, f_y, d)
-        z = self.g.prox(y - t * d, t)
+        t, stretch, pace = self.length(state, y, f_y, d)
+        pull = t * times(d, stretch)
+        if stretch is None:
+            z = self.g.prox(y - pull, t)
+        else:
+            z = entrywise_prox(self.g.prox, y - pull, t * stretch)
         f_z, g_z = self.f(z)[0], self.g.value(z)
 
         value = f_z + g_z
         best, taken = best.offer(z, value)
-        residual = jnp.where(taken, _residual(y, z, d, t, g_z), 1)
-        pace = pace._replace(other=x, pushback=(y - z) * divide(1, t) - d)
+        residual = jnp.where(taken, _residual(y, z, d, pull, t, g_z), 1)
+        pushback = over(y - z, stretch) * divide(1, t) - d
+        pace = pace._replace(other=x, pushback=pushback, g_value=g_z)
         new = ProxSubgradientState(z, best, steps + 1, jnp.int32(0), pace)
 
         # A failed trial is repeated without momentum, then beside x, with ever shorter steps.
@@ -106,9 +127,10 @@ class ProxSubgradient(Method):
 
     def length(
         self, state: ProxSubgradientState, y: Vector, f_y: Array, d: Vector
-    ) -> tuple[Array, Pace]:
+    ) -> tuple[Array, Vector | None, Pace]:
+        """The step length, and a factor on it for each entry if they differ."""
         assert self.schedule is not None
-        return self.schedule(state.steps), state.pace
+        return self.schedule(state.steps), None, state.pace
 
     def result(self, state: ProxSubgradientState) -> Result:
         return Result(state.best.x, state.best.value, state)
@@ -140,25 +162,38 @@ class SelfScaling(ProxSubgradient):
 
     def length(
         self, state: ProxSubgradientState, y: Vector, f_y: Array, d: Vector
-    ) -> tuple[Array, Pace]:
-        pace, (a, lead), slope = state.pace, self._lead(state), tree.norm(d)
-        r = jnp.clip(tree.norm(state.x + lead - pace.anchor), pace.reach, 2 * pace.reach)
+    ) -> tuple[Array, Vector | None, Pace]:
+        pace, (a, lead), unit = state.pace, self._lead(state), None
+        if is_entrywise(self.g.prox):
+            weight = jnp.where(state.steps < 2, 0, a)
+            pulls = jax.tree.map(
+                lambda h, d, s: jnp.hypot(h, weight * jnp.maximum(modulus(d), modulus(s))),
+                *(pace.pulls, d, pace.pushback),
+            )
+            pace, unit = pace._replace(pulls=pulls), _units(pulls)
+        distance = tree.norm(over(state.x + lead - pace.anchor, unit))
+        r, slope = jnp.clip(distance, pace.reach, 2 * pace.reach), tree.norm(times(d, unit))
         # What g cancels of d moves nothing. Leaving it out lets the step settle if f is smooth.
-        e = jnp.minimum(slope, tree.norm(d + pace.pushback))
+        e = jnp.minimum(slope, tree.norm(times(d + pace.pushback, unit)))
         going = pace._replace(reach=r, effort=jnp.hypot(pace.effort, r * a * e))
 
-        def survey() -> Pace:
-            size, g_y = tree.norm(y), self.g.value(y)
-            g_y = jnp.abs(jnp.where(jnp.isfinite(g_y), g_y, 0))
-            span = jnp.where(state.steps == 0, size, pace.reach / FIRST_REACH)
-            r = first_reach(y, span, divide(jnp.abs(f_y) + g_y, slope))
-            steepness = jnp.where(slope > 0, slope, divide(g_y, size))
-            return pace._replace(
-                anchor=y, reach=r, effort=r * jnp.where(steepness > 0, steepness, 1)
-            )
+        size, g_y = tree.norm(y), jnp.abs(jnp.where(jnp.isfinite(pace.g_value), pace.g_value, 0))
+        span = jnp.where(state.steps == 0, size, pace.reach / FIRST_REACH)
+        r = first_reach(y, span, divide(jnp.abs(f_y) + g_y, slope))
+        slope = jnp.where(slope > 0, slope, divide(g_y, size))
+        starting = pace._replace(anchor=y, reach=r, effort=r * jnp.where(slope > 0, slope, 1))
 
-        pace = lax.cond(state.steps < 2, survey, lambda: going)
-        return pace.caution * pace.reach * (pace.reach / pace.effort), pace
+        pace = tree.where(state.steps < 2, starting, going)
+        t = pace.caution * pace.reach * (pace.reach / pace.effort)
+        return t, None if unit is None else times(unit, unit), pace
+
+
+def _units(pulls: Vector) -> Vector:
+    """AdaGrad's unit for each entry of x: 1 for the steepest, and for those that nothing pulled."""
+    top = tree.largest(pulls)
+    return jax.tree.map(
+        lambda h: jnp.sqrt(divide(top, jnp.maximum(h, 1e-6 * top) * (h > 0), 1)), pulls
+    )
 
 
 def _nudge(x: Vector) -> Vector:
@@ -168,23 +203,23 @@ def _nudge(x: Vector) -> Vector:
     return lax.stop_gradient(size) * off_the_kink(x)
 
 
-def _residual(y: Vector, z: Vector, d: Vector, t: Array, g_z: Array) -> Array:
+def _residual(y: Vector, z: Vector, d: Vector, pull: Vector, t: Array, g_z: Array) -> Array:
     """The least relative change of each entry of d that makes y a fixed point, at most 1.
 
     Short steps prove nothing for a non-smooth f, so what rounding can hide counts as movement.
     """
-    y, z, d, t, g_z = lax.stop_gradient((y, z, d, t, g_z))
+    y, z, d, pull, t, g_z = lax.stop_gradient((y, z, d, pull, t, g_z))
     eps = tree.epsilon(y)
 
-    def change(y: Array, z: Array, d: Array) -> Array:
-        moved, pull = jnp.abs(z - y) + eps * jnp.abs(y), t * jnp.abs(d)
+    def change(y: Array, z: Array, d: Array, pull: Array) -> Array:
+        moved, pull = jnp.abs(z - y) + eps * jnp.abs(y), jnp.abs(pull)
         return jnp.where(d == 0, z != y, jnp.where(moved < pull, moved / pull, 1))
 
     # Where d is 0 only g pulls, and a hidden pull could gain about eps·‖y‖²/t.
     idle = tree.norm(jax.tree.map(lambda y, d: jnp.where(d == 0, y, 0), y, d))
     hidden = jnp.where(t > 0, divide(eps * idle * (idle / t), jnp.abs(g_z)), 1)
     return jnp.maximum(
-        tree.largest(jax.tree.map(change, y, z, d)), jnp.where(hidden < 1, hidden, 1)
+        tree.largest(jax.tree.map(change, y, z, d, pull)), jnp.where(hidden < 1, hidden, 1)
     )
 
 
@@ -228,8 +263,8 @@ def prox_subgradient(
     Without `step`, it needs no tuning. With a = (k + 1)/2 at step k, it then steps from the
     extrapolated point y = x + ((a⁻ − 1)/a)(x − x⁻), with t = r²/√Σ(rᵢaᵢeᵢ)². Here r is the
     greatest distance travelled, and e is the length of f′(y), less what g cancels of it. This
-    joins the distance-over-gradients rule (Khaled, Mishchenko and Jin, 2023) to Nesterov's
-    momentum, which gains much where f is nearly smooth or badly scaled.
+    joins the weighted distance-over-gradients rule (DoWG) to Nesterov's momentum. If the prox of g
+    acts on each entry alone, each entry also gets its own unit, as in AdaGrad.
 
     Args:
         f: A convex Lipschitz function: a `Function`, whose `grad` is a subgradient, a bare

@@ -75,13 +75,13 @@ def test_quantile_regression_on_raw_data():
     )
 
 
-def test_svm_with_a_pytree():
-    A, labels = datasets.load_iris(return_X_y=True)
-    y, w, c = np.where(labels == 2, 1.0, -1.0), cp.Variable(4), cp.Variable()
+def test_svm_on_raw_data_with_a_pytree():
+    A, labels = datasets.load_breast_cancer(return_X_y=True)  # columns from 0.004 to 900
+    y, w, c = 2.0 * labels - 1, cp.Variable(30), cp.Variable()
     optimum = minimum(cp.sum(cp.pos(1 - cp.multiply(y, A @ w + c))) + cp.sum_squares(w) / 2)
     f = lambda p: jnp.sum(jnp.maximum(1 - y * (A @ p["w"] + p["c"]), 0))
     g = functions.separable({"w": functions.elastic_net(0, 1), "c": functions.zero()})
-    solution = fom.prox_subgradient(f, g, {"w": np.zeros(4), "c": 0.0})
+    solution = fom.prox_subgradient(f, g, {"w": np.zeros(30), "c": 0.0})
     assert solution.value == pytest.approx(optimum, rel=1e-2)
 
 

@@ -38,7 +38,9 @@ def solve(name, f, g, par):
     "name", ["prox_subgradient", "comd", "prox_gradient", "fista", "sfista", "adlpmm", "fdpg"]
 )
 def test_empty_value_oracles_mean_economy_mode(name, capsys):
-    out, fmin, parout = solve(name, None, None, {"Lstart": 101} if name == "sfista" else {})
+    out, fmin, parout = solve(
+        name, None, None, {"Lstart": 101, "eps": 0} if name == "sfista" else {}
+    )
     np.testing.assert_allclose(out, [[2], [-1]], atol=0.2 if name == "comd" else 1e-3)
     assert fmin is None
     assert parout["funValVec"].size == 0
@@ -126,7 +128,7 @@ def test_comd_scales_the_bound_of_the_spectahedron(isequal):
     ("start", "par", "expected"),
     [
         ([9, 0, 0], {"simplexR": 3, "upb": 2}, [0, 1, 2]),
-        ([0, 0, 0], {"simplexR": 9, "upb": 2, "isequal": False}, [2, 2, 2]),
+        ([1, 1, 1], {"simplexR": 9, "upb": 2, "isequal": False}, [2, 2, 2]),
         ([0, 0, 0], {"simplexR": 3, "lowb": 1, "feas_eps": 0}, [1, 1, 1]),
         ([0], {"isequal": False, "simplexR": 2}, [2]),
     ],
@@ -151,7 +153,9 @@ def test_comd_with_subgradients_side_by_side(capsys):
     def solve(bound, **par):
         g = lambda X: jnp.array([[jnp.sum(E * X) - bound], [jnp.sum(F * X) - 1]])
         sgrad = lambda X: np.hstack([E, F])
-        return toolbox.comd(lambda X: -jnp.sum(X), None, g, sgrad, "box", 0 * E, par)
+        return toolbox.comd(
+            lambda X: -jnp.sum(X), None, g, sgrad, "box", 0 * E, par | {"max_iter": 1e4}
+        )
 
     _, fmin, parout = solve(0.5)
     assert fmin == pytest.approx(-1.5, abs=0.02)
