@@ -102,9 +102,15 @@ def as_one(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)` as one kernel."""
     # The emitter fails on a call or a loop whose one result XLA wants to split among threads. So
     # the call gets a second result, which the barrier keeps from being dropped.
-    results = jax.jit(lambda *args: (function(*args), jnp.zeros((), bool)))(*args)
+    results = jax.jit(lambda *args: (function(*args), _touch(args)))(*args)
     results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(results)[0]
+
+
+def _touch(args: Any) -> Any:
+    """A number that reads every argument. JAX 0.10 aborts on a kernel with one that goes unused."""
+    firsts = (jnp.ravel(leaf)[0] != 0 for leaf in jax.tree.leaves(args) if jnp.size(leaf))
+    return sum(firsts, jnp.zeros((), "int32"))
 
 
 def fused(function: Callable[..., Any], *args: Any) -> Any:

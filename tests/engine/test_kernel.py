@@ -107,3 +107,11 @@ def test_small_lassos_take_this_route_unless_lanes_is_given():
 
     assert "xla_cpu_small_call" in program()
     assert "xla_cpu_small_call" not in program(lanes=8)
+
+
+def test_an_argument_that_the_compiler_finds_unused():
+    def count(factor, unused):
+        total = jax.lax.while_loop(lambda x: x < 100, lambda x: factor * x + 1, 1.0)
+        return jnp.stack([total, unused])[0]
+
+    assert jax.jit(lambda *args: kernel.as_one(count, *args))(2.0, 3.0) == 127
