@@ -151,13 +151,13 @@ class Adlpmm(Method):
         y = rho * (q - z)  # y + ρ(Ax − z)
 
         new = Iterate(x, z, y, p, Ax, A.adjoint(y), epoch, scales, *state[8:])
-        sizes, scales, measure, clock = self._assess(state, new, (v - x) / tau)
-        new = new._replace(sizes=sizes, scales=scales, measure=measure, clock=clock)
+        sizes, measure, clock = self._assess(state, new, (v - x) / tau)
+        new = new._replace(sizes=sizes, measure=measure, clock=clock)
         return new, Report(self.objective(new), measure.residual, measure.noise / 4, tau)
 
     def _assess(
         self, old: Iterate, new: Iterate, subgradient: Vector
-    ) -> tuple[pd.Sizes, pd.Scales, pd.Measure, Clock]:
+    ) -> tuple[pd.Sizes, pd.Measure, Clock]:
         old, new, subgradient = lax.stop_gradient((old, new, subgradient))
         (rho, eta, _), norm, last = new.epoch.pace, new.norm, old.sizes
         # Dividing by the last step's size keeps the squares in range without a pass for the peak.
@@ -172,13 +172,13 @@ class Adlpmm(Method):
         of_y, of_primal, of_dy, of_x, of_dual, of_dx = map(jnp.sqrt, squares)
 
         sizes = pd.Sizes(length * of_x, slope * of_y, length * of_primal, slope * of_dual)
-        scales, measure = pd.measure(new.scales, sizes, rho)
+        measure = pd.measure(new.scales, sizes, rho)
         # Moves that are rounding errors do not show what is stable, so then all of A counts.
         share = jnp.minimum(pd.finite_or_zero(jnp.abs(link) / of_dx / of_dy), 1)
         share = jnp.where(measure.residual > 8 * measure.noise, share, 1)
         coupling = share * norm if self.rho is None else 0 * norm
         error = jnp.hypot(sizes.primal, sizes.dual / rho * (norm / eta))
-        return sizes, scales, measure, old.clock.tick(error, coupling, eta)
+        return sizes, measure, old.clock.tick(error, coupling, eta)
 
     def _restart_if_due(self, state: Iterate, x: Vector, Ax: Vector) -> tuple[Epoch, pd.Scales]:
         (f, g, _), y = self._terms(state.units), state.y

@@ -4,7 +4,7 @@ Given s ∈ ∂f(x) and y ∈ ∂g(z), the point is optimal if Ax − z = 0 and 
 in the units of Ax and slopes in those of y, so ‖x‖ counts as ‖A‖‖x‖ and ‖s‖ as ‖s‖/‖A‖. A penalty
 ρ turns one into the other. The residual is the largest of three ratios:
 
-- ‖Ax − z‖ over the size of x. Where the solution is 0, the greatest size so far stands in for
+- ‖Ax − z‖ over the size of x. Where the solution is 0, a length of the problem stands in for
   that, but for no more than ‖y‖/ρ, so the step must still be small beside the point.
 - ‖s + A*y‖ over the size of y, in the same way.
 - ‖Ax − z‖‖y‖ + ‖s + A*y‖‖x‖, which bounds the duality gap, over the size of the objective. It
@@ -32,7 +32,7 @@ Prox = Callable[[Vector, Scalar], Vector]
 
 # The gap's bound is loose, and it only guards the other two ratios, so it is given some room.
 GUARD = 32
-# The greatest size so far may be that of a far start or of a wild first step.
+# The sizes at the start may be those of a far start, or of a heavy penalty.
 SHARE = 1 / 8
 
 
@@ -49,8 +49,8 @@ class Scales(NamedTuple):
     """The sizes that make the residual relative.
 
     Attributes:
-        length: A share of the greatest length so far.
-        slope: A share of the greatest slope so far.
+        length: What stands in for the size of x where that is 0. It is 0 if unknown.
+        slope: The same for y.
         first: |F(x₀)|, leaving out a term that is infinite.
         value: The latest |F| on record.
         peak: The greatest |F| on record.
@@ -115,24 +115,20 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0 * a, a / b)
 
 
-def measure(
-    scales: Scales, sizes: Sizes, rho: Array, drive: Scalar = 0.0
-) -> tuple[Scales, Measure]:
-    """The scales after a step with the penalty ρ, and its residual.
+def measure(scales: Scales, sizes: Sizes, rho: Array, drive: Scalar = 0.0) -> Measure:
+    """The residual of a step with the penalty ρ.
 
     `drive` is the slope of any other terms that the step in x added up, such as a gradient.
     """
     eps = tree.epsilon(rho)
     length, slope = sizes.x + sizes.primal, sizes.y + sizes.dual
-    scales = scales._replace(
-        length=jnp.maximum(scales.length, SHARE * length),
-        slope=jnp.maximum(scales.slope, SHARE * slope),
-    )
-    all_lengths, all_slopes = length + slope / rho, slope + jnp.maximum(rho * length, drive)
-    by_length = jnp.clip(all_lengths, eps * scales.length, length + scales.length)
-    by_slope = jnp.clip(all_slopes, eps * scales.slope, slope + scales.slope)
+    least = eps * scales.length
+    all_lengths = length + slope / rho + least
+    all_slopes = slope + jnp.maximum(rho * (length + least), drive)
+    by_length = jnp.minimum(all_lengths, length + first_usable(scales.length, jnp.inf))
+    by_slope = jnp.minimum(all_slopes, slope + first_usable(scales.slope, jnp.inf))
     # Near an optimal value of 0 the gap must not ask for more than rounding allows.
-    by_value = jnp.maximum(jnp.maximum(scales.first, scales.value), eps**0.5 * scales.peak)
+    by_value = jnp.maximum(scales.first, scales.value)
     by_value = jnp.clip(eps**0.25 * by_length * by_slope, by_value, scales.peak)
 
     def largest(primal: Array, dual: Array) -> Array:
@@ -142,7 +138,7 @@ def measure(
     noise = largest(eps / 2 * all_lengths, eps / 2 * all_slopes)
     # A prox rounds at the scale of its data, even where x is 0.
     low, high = slope / by_length, by_slope / (length + scales.edge / 4)
-    return scales, Measure(largest(sizes.primal, sizes.dual) + noise, noise, low, high)
+    return Measure(largest(sizes.primal, sizes.dual) + noise, noise, low, high)
 
 
 def admissible(rho: Array, measure: Measure, scales: Scales) -> Array:

@@ -100,8 +100,8 @@ class Sfista(Method):
         probe, nudge = pd.first_usable(length, 1), noise_like(x)
         radius = pd.first_usable(probe / tree.norm(A.forward(nudge)), 1) * tree.norm(nudge)
         nudge *= radius / 64 / tree.norm(nudge)
-        bend = tree.norm(f.gradient(f.at(x + nudge))[0] - gradient) * 64 / radius
-        bend = pd.finite_or_zero(bend)
+        turn = 64 * (f.gradient(f.at(x + nudge))[0] - gradient)
+        bend = pd.finite_or_zero(tree.norm(turn) / radius)
         # The dual is bounded by the slope of g, and has only the slopes of f and h to balance.
         of_g = pd.steepness(g.prox, Ax, probe)
         of_rest = size + bend * (radius + tree.norm(x)) + pd.steepness(h.prox, x, radius)
@@ -116,7 +116,8 @@ class Sfista(Method):
         A = map_in(A, Units(x=unit))
         norm = estimate_norm(A.forward, A.adjoint, x) if A.norm is None else A.norm
         scales = pd.Scales.at_start(length, edge_g, slope, f_value, g.value(Ax), h.value(x))
-        of_f = (tree.norm(times(gradient, unit)) + bend * tree.norm(times(x, unit))) / norm
+        of_turn = pd.finite_or_zero(tree.norm(times(turn, unit))) * (1 + tree.norm(x) / radius)
+        of_f = (tree.norm(times(gradient, unit)) + of_turn) / norm
         return unit or ones_like(x), norm, scales._replace(slope=jnp.maximum(scales.slope, of_f))
 
     def _first_stage(self, x: Vector, centre: Vector) -> Stage:
@@ -177,11 +178,12 @@ class Sfista(Method):
         primal, dual = mu * tree.norm(y - stage.centre), tree.norm(x - start) / t / norm
         sizes = pd.Sizes(norm * new.scales.size, tree.norm(y), primal, dual)
         drive = (new.scales.size / t + new.scales.slope) / norm
-        scales, measure = pd.measure(stage.scales, sizes, 1 / mu, drive)
-        of_stage = pd.measure(scales, sizes._replace(primal=0 * mu), 1 / mu, drive)[1].residual
+        scales = stage.scales
+        measure = pd.measure(scales, sizes, 1 / mu, drive)
+        of_stage = pd.measure(scales, sizes._replace(primal=0 * mu), 1 / mu, drive).residual
         # Beside an x that goes to 0, the smoothing would never look small, and μ would collapse.
         alone = sizes._replace(x=jnp.maximum(sizes.x, scales.edge / 4), dual=0 * mu)
-        smoothing = pd.measure(scales, alone, 1 / mu, drive)[1]
+        smoothing = pd.measure(scales, alone, 1 / mu, drive)
 
         # A stage ends when it is solved to within the error of its smoothing, and μ falls if that
         # error has not. It also ends when it drags on, and μ rises if the smoothing can afford it.
