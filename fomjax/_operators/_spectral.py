@@ -79,9 +79,7 @@ def snap(values: Array) -> Array:
 def _gaps(values: Array) -> tuple[Array, Array]:
     """Which pairs are tied, and 1/(λᵢ − λⱼ) for the others."""
     gap, size = values[:, None] - values[None, :], jnp.abs(values)
-    tied = jnp.abs(gap) <= tree.epsilon(values) ** 0.5 * size[:, None] / 2 + (
-        tree.epsilon(values) ** 0.5 * size[None, :] / 2
-    )
+    tied = jnp.abs(gap) <= tree.epsilon(values) ** 0.5 * jnp.maximum(size[:, None], size[None, :])
     return tied, jnp.where(tied, 0, _reciprocal(gap))
 
 
@@ -133,23 +131,29 @@ def _divided_differences(f: VectorMap, values: Array) -> tuple[Array, Array]:
     return jnp.where(close, mean, rise / jnp.where(close, 1, gap)), jacobian
 
 
+def _slopes_at_ties(values: Array, D: Array) -> Array:
+    """f′ at each value that has a twin, from the divided differences D."""
+    twins = (_gaps(values)[0] & ~jnp.eye(len(D), dtype=bool)).astype(D.dtype)
+    return jnp.sum(D * twins, axis=1) / jnp.maximum(jnp.sum(twins, axis=1), 1)
+
+
 def _mapped_perturbation(
-    frame: _Frame, E: Array, D: Array, diagonal: Array, curvature: Callable[[Array], Array]
+    frame: _Frame, E: Array, D: Array, diagonal: Array, curvature: Array, drift: Array
 ) -> Array:
     """The change in V*·f(X)·V for a change E in V*·X·V.
 
     Args:
         D: The divided differences of f.
         diagonal: The change in f's values.
-        curvature: The second derivative of f at each value, given the first.
+        curvature: f″ at each value.
+        drift: The change in f′ at each value, as f's parameters and threshold move.
     """
-    eye = jnp.eye(len(E), dtype=bool)
+    first_order = jnp.where(jnp.eye(len(E), dtype=bool), diagonal[:, None], D * E)
+    # N is zero, so the rest shows only when this rule is itself differentiated.
     tied, inverse_gap = _gaps(frame.values)
-    partners = (tied & ~eye).astype(D.dtype)
-    slope = jnp.sum(D * partners, axis=1) / jnp.maximum(jnp.sum(partners, axis=1), 1)
-    second = jnp.where(tied, curvature(slope)[:, None] / 2, (slope[:, None] - D) * inverse_gap)
-    # N is zero, so the last term shows only when this rule is itself differentiated.
-    return jnp.where(eye, diagonal[:, None], D * E) + 2 * hermitian_part(second * (frame.N @ E))
+    slope = _slopes_at_ties(frame.values, D)
+    second = jnp.where(tied, curvature[:, None] / 2, (slope[:, None] - D) * inverse_gap)
+    return first_order + hermitian_part(2 * second * (frame.N @ E) + drift[:, None] * frame.N)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -167,24 +171,26 @@ def _assemble_jvp(f: VectorMap, primals: Any, tangents: Any) -> tuple[Array, Arr
     values, V, N = frame = _follow(X, factors)
     E = _perturbation(X, dX, factors, frame)
     dvalues = jnp.diag(E).real
-    fixed = lambda v: f(v, *parameters)
     mapped, dmapped = jax.jvp(lambda v, p: f(v, *p), (values, parameters), (dvalues, dparameters))
-    D, jacobian = _divided_differences(fixed, values)
+    D, jacobian = _divided_differences(lambda v: f(v, *parameters), values)
     result = _assemble(f, *primals)
 
     if factors.U is None:
-        along_all = lambda g: lambda v: jax.jvp(g, (v,), (jnp.ones_like(v),))[1]
-        curvature = lambda _: along_all(along_all(fixed))(values)
-        S = _mapped_perturbation(frame, E, D, dmapped, curvature)
+        ones = jnp.ones_like(values)
+        derivative = lambda v, p: jax.jvp(lambda v: f(v, *p), (v,), (ones,))[1]
+        curvature = jax.jvp(lambda v: derivative(v, parameters), (values,), (ones,))[1]
+        drift = jax.jvp(lambda p: derivative(values, p), (parameters,), (dparameters,))[1]
+        S = _mapped_perturbation(frame, E, D, dmapped, curvature, drift)
         return result, hermitian_part(V @ S @ adjoint(V))
 
+    # On each piece h = c + d/σ. The product rule for f = σ·h divides by the larger of each pair.
     inverse = _reciprocal(values)
     h = jnp.where(values == 0, jnp.diag(jacobian), mapped * inverse)
-    # The product rule for f = σ·h, arranged to divide by the larger of each pair.
     below = jnp.tril((D - h[None, :]) * inverse[:, None], -1)
-    D = below + below.T
-    dh = (dmapped - h * dvalues) * inverse
-    S = _mapped_perturbation(frame, E, D, dh, lambda slope: -2 * slope * inverse)
+    D, dh = below + below.T, (dmapped - h * dvalues) * inverse
+    slope = _slopes_at_ties(values, D)
+    drift = (slope * dvalues - dh) * inverse
+    S = _mapped_perturbation(frame, E, D, dh, -2 * slope * inverse, drift)
     return result, (dX @ V @ (jnp.diag(h) + D * N) + _image(X, factors, frame) @ S) @ adjoint(V)
 
 

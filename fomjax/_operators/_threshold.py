@@ -178,11 +178,17 @@ def _find_root(x: Array, a: Array, b: Array, lower: Array, upper: Array) -> Arra
     ends = [jnp.where(a == 0, jnp.inf, (x - bound) / a) for bound in (lower, upper)]
     enter, leave = jnp.minimum(*ends), jnp.maximum(*ends)  # an entry is free between these
     last = jnp.max(jnp.where(leave < jnp.inf, leave, jnp.where(enter < jnp.inf, enter, 0)))
+    most, least = a * jnp.where(a > 0, upper, lower), a * jnp.where(a > 0, lower, upper)
 
     def narrow(carry: Any) -> Any:
         level, left, right, passes, _ = carry
-        excess = jnp.sum(a * clip(x - level * a, lower, upper)) - b
-        rising = (excess > 0) | (passes == 0)
+        # Where x dwarfs the bounds, an entry's breakpoints round to one number and φ jumps there.
+        # So φ is read from the breakpoints, on both sides of the trial.
+        terms = jnp.where((level <= enter) & (a != 0), most, a * clip(x - level * a, lower, upper))
+        after = jnp.sum(jnp.where(level >= leave, least, terms)) - b
+        before = jnp.sum(jnp.where((level >= leave) & (level > enter), least, terms)) - b
+        rising = (after > 0) | (passes == 0)
+        excess = jnp.where(rising, jnp.maximum(after, 0), jnp.minimum(before, 0))
         # Mirroring the axis when the root lies to the left lets one formula look both ways.
         here = jnp.where(rising, level, -level)
         first, second = jnp.where(rising, enter, -leave), jnp.where(rising, leave, -enter)

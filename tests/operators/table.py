@@ -139,11 +139,18 @@ ROWS = [
     Row("prox_huber", _huber, {"mu": (0.8, 1)}, **COMPLEX),
     Row("prox_sum_k_largest", lambda x, k: cp.sum_largest(x, int(k)), K),
     Row("prox_sum_k_largest_abs", lambda x, k: cp.sum_largest(cp.abs(x), int(k)), K, **COMPLEX),
-    Row("prox_norm2_linear", lambda x, A: cp.norm(A @ x), {"A": (WIDE, 0)}, kind="vector", **COMPLEX),
+    Row(
+        "prox_norm2_linear", lambda x, A: cp.norm(A @ x), {"A": (WIDE, 0)}, kind="vector", **COMPLEX
+    ),
     Row("prox_l1_squared", lambda x: cp.square(cp.norm1(x)), degree=2, **COMPLEX),
     Row("prox_max_eigenvalue", cp.lambda_max, **SYMMETRIC),
     Row("prox_neg_log_det", lambda X: -cp.log_det(X), degree=0, **SYMMETRIC),
-    Row("prox_sum_k_largest_eigenvalues", lambda X, k: cp.lambda_sum_largest(X, int(k)), K, **SYMMETRIC),
+    Row(
+        "prox_sum_k_largest_eigenvalues",
+        lambda X, k: cp.lambda_sum_largest(X, int(k)),
+        K,
+        **SYMMETRIC,
+    ),
     Row("prox_spectral", cp.sigma_max, **FLAT),
     Row("prox_nuclear", cp.normNuc, **TALL),
     Row("prox_ky_fan", _ky_fan, K, **TALL),

@@ -15,7 +15,10 @@ def test_derivatives_in_the_point_and_all_parameters(row):
     rng = row.rng()
     points = np.concatenate([row.generic(12), row.tied()])
     values = row.values()
-    moves = {name: rng.normal(size=np.shape(v)) * np.minimum(np.abs(v), 1) / 2 for name, v in values.items()}
+    moves = {
+        name: rng.normal(size=np.shape(v)) * np.minimum(np.abs(v), 1) / 2
+        for name, v in values.items()
+    }
     moves.pop("k", None)
     direction = rng.normal(size=row.shape) / 2
     probe = rng.normal(size=direction.size + 1)

@@ -73,7 +73,8 @@ def test_agrees_with_cvxpy(row):
     u, x = variable(row), cp.Parameter(row.shape)
     model, distance = row.model(u, **row.values()), cp.sum_squares(u - x) / 2
     problem = cp.Problem(
-        cp.Minimize(distance if row.is_set else distance + ALPHA * model), model if row.is_set else []
+        cp.Minimize(distance if row.is_set else distance + ALPHA * model),
+        model if row.is_set else [],
     )
     for x.value, p in zip(points, evaluate(row, points)[0], strict=True):
         problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
