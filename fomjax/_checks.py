@@ -200,7 +200,8 @@ def shapes(tree: PyTree) -> PyTree:
 
 
 def same_shapes(a: PyTree, b: PyTree) -> bool:
-    return jax.tree.structure(a) == jax.tree.structure(b) and all(
+    structure: Any = jax.tree.structure(a)
+    return structure == jax.tree.structure(b) and all(
         jnp.shape(p) == jnp.shape(q)
         for p, q in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
     )

@@ -17,7 +17,7 @@ from fomjax._control import full_precision
 from fomjax._linear import LinearMap, as_linear_map
 from fomjax._node import Node, hold
 from fomjax._operators import _inputs as inputs
-from fomjax._operators._pieces import tolerance, with_value
+from fomjax._operators._pieces import coarsest_epsilon, tolerance, with_value
 from fomjax._tree import PyTree, Scalar, Vector
 
 
@@ -280,7 +280,7 @@ class Shifted(Derived):
             # nothing. A point that is no further out than that is moved back in.
             f, x, start = checks.frozen((self._f, x, y))
             nearest = jax.lax.stop_gradient(f._prox(start, 0.0))
-            rounding = 2 * tree.epsilon(x) * tree.norm(x) + tolerance(x) * tree.norm(start)
+            rounding = 2 * coarsest_epsilon(x) * tree.norm(x) + tolerance(x) * tree.norm(start)
             close = tree.norm((Vector(nearest) - Vector(start)).tree) <= rounding
             y = jax.tree.map(with_value, y, tree.cast_like(tree.where(close, nearest, start), y))
         return self._f._value(y)

@@ -15,7 +15,7 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._control import full_precision
 from fomjax._operators import _inputs as inputs
-from fomjax._operators._pieces import adjoint, implicit_root, settle, tolerance
+from fomjax._operators._pieces import adjoint, implicit_root, settle, tolerance, vary_alike
 from fomjax._operators._spectral import finite_part, hermitian_part
 from fomjax._tree import PyTree, Scalar
 
@@ -31,16 +31,20 @@ def _adjoint_times(A: Array, y: Array) -> Array:
     return adjoint(adjoint(y) @ A)
 
 
-def _solve(times: Callable[[Array], Array], values: Array, vectors: Array, rhs: Array) -> Array:
-    """Invert a Hermitian map by its eigenvalues and eigenvectors.
+def _solve(
+    times: Callable[..., Array], operands: Any, values: Array, vectors: Array, rhs: Array
+) -> Array:
+    """Invert the Hermitian map v ↦ times(v, *operands) by its eigenvalues and eigenvectors.
 
     Derivatives go through the map, since the eigenvectors have none at repeated values.
     """
-    values, vectors = lax.stop_gradient((values, vectors))
-    solve = lambda _, r: vectors @ (_adjoint_times(vectors, r) / _by_row(values, r))
     rhs = rhs.astype(jnp.result_type(rhs, values, vectors))
-    rhs = control.vary(rhs, control.varying_axes((values, vectors)))
-    return lax.custom_linear_solve(times, rhs, solve, lambda _, r: solve(_, r.conj()).conj())
+    operands, rhs, values, vectors = vary_alike(
+        (operands, rhs, *lax.stop_gradient((values, vectors)))
+    )
+    solve = lambda _, r: vectors @ (_adjoint_times(vectors, r) / _by_row(values, r))
+    transposed = lambda _, r: solve(_, r.conj()).conj()
+    return lax.custom_linear_solve(lambda v: times(v, *operands), rhs, solve, transposed)
 
 
 def require_columns(shape: tuple[int, ...], x: PyTree) -> None:
@@ -87,14 +91,15 @@ def require_quadratic_shape(x: PyTree, A: Array, b: Array) -> None:
 @jax.jit
 def quadratic(x: Array, A: Array, b: Array, values: Array, vectors: Array, alpha: Scalar) -> Array:
     require_quadratic_shape(x, A, b)
-    return _solve(lambda v: v + alpha * (A @ v), 1 + alpha * values, vectors, x - alpha * b)
+    times = lambda v, A, alpha: v + alpha * (A @ v)
+    return _solve(times, (A, alpha), 1 + alpha * values, vectors, x - alpha * b)
 
 
 def quadratic_grad_conj(y: Array, A: Array, b: Array, values: Array, vectors: Array) -> Array:
     require_quadratic_shape(y, A, b)
     message, eps = "grad_conj needs a positive definite A", tree.epsilon(A)
     valid = checks.require(lambda v: v[0] > 4 * eps * v[-1], message, values)
-    return checks.nan_unless(valid, _solve(lambda v: A @ v, values, vectors, y - b))
+    return checks.nan_unless(valid, _solve(lambda v, A: A @ v, (A,), values, vectors, y - b))
 
 
 def prox_quadratic(x: PyTree, A: Any, b: Any, alpha: Scalar) -> Array:
@@ -107,10 +112,28 @@ def prox_quadratic(x: PyTree, A: Any, b: Any, alpha: Scalar) -> Array:
     return quadratic(inputs.point(x), *quadratic_parameters(A, b), inputs.step(alpha))
 
 
+@jax.custom_jvp
+def _qr(A: Array) -> tuple[Array, Array]:
+    Q, R = jnp.linalg.qr(A)
+    return Q, R
+
+
+@_qr.defjvp
+@full_precision()
+def _qr_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """JAX's own rule multiplies at the default precision, which on accelerators is reduced."""
+    Q, R = _qr(*primals)
+    Y = solve_triangular(R.T, tangents[0].T, lower=True).T
+    M = adjoint(Q) @ Y
+    # Q*·dQ is skew-Hermitian, and dR·R⁻¹ is upper triangular with a real diagonal.
+    upper = jnp.triu(M + adjoint(M)) * (1 - jnp.eye(len(R), dtype=R.dtype) / 2)
+    return (Q, R), (Y - Q @ upper, upper @ R)
+
+
 @jax.jit
 def _orthonormalise(A: Array) -> tuple[Array, Array, Array]:
     """A = R*·Q, where Q has orthonormal rows, and whether A has full row rank."""
-    Q, R = jnp.linalg.qr(adjoint(A))
+    Q, R = _qr(adjoint(A))
     # Scaling a row changes neither the rank nor the accuracy of the factors.
     safe, finite = finite_part(R / jnp.max(jnp.abs(R), axis=0, keepdims=True))
     values = jnp.linalg.svd(safe, compute_uv=False)
@@ -201,8 +224,8 @@ def _multiplier(g: Array, d: Array) -> tuple[Array, Array]:
 
 
 def _shifted_solve(nu: Array, c: Array, t: Array, R: Array, values: Array, vectors: Array) -> Array:
-    times = lambda v: nu * v + t * (R @ _adjoint_times(R, v))
-    return _solve(times, nu + t * values**2, vectors, c)
+    times = lambda v, nu, t, R: nu * v + t * (R @ _adjoint_times(R, v))
+    return _solve(times, (nu, t, R), nu + t * values**2, vectors, c)
 
 
 @full_precision()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +18,30 @@ from fomjax import _tree as tree
 from fomjax._control import full_precision
 from fomjax._tree import PyTree, Scalar
 
+T = TypeVar("T")
+
 MAX_ROUNDS = 48  # of refinement: each gains a mantissa, and 41 span the range of float64
 _UNROLLED = 4  # XLA fuses a sum written term by term, and does not fuse a reduction
 
 
-def tolerance(x: PyTree) -> float:
+def coarsest_epsilon(*trees: PyTree) -> float:
+    """The machine epsilon of the least precise leaf."""
+    return max(tree.epsilon(leaf) for leaf in jax.tree.leaves(trees))
+
+
+def tolerance(*trees: PyTree) -> float:
     """The relative violation of a constraint that is put down to rounding."""
-    return tree.epsilon(x) ** (2 / 3)
+    return coarsest_epsilon(trees) ** (2 / 3)
+
+
+def vary_alike(arrays: T) -> T:
+    """Under `shard_map`, give all these arrays one type, as custom derivative rules need."""
+    return control.vary(arrays, control.varying_axes(arrays))
 
 
 def flatten(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """All entries as one vector, and the map back to the structure of `x`."""
-    leaves, structure = jax.tree.flatten(x)
+    leaves, structure = jax.tree.leaves(x), jax.tree.structure(x)
     flat = jnp.concatenate([leaf.ravel() for leaf in leaves]) if leaves[1:] else leaves[0].ravel()
     ends = np.cumsum([leaf.size for leaf in leaves])
 
@@ -37,7 +49,7 @@ def flatten(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
         parts = [vector[e - v.size : e].reshape(v.shape) for v, e in zip(leaves, ends, strict=True)]
         if leaves[1:] and vector.dtype == flat.dtype:  # undo the promotion by concatenate
             parts = tree.cast_like(parts, leaves)
-        return structure.unflatten(parts)
+        return jax.tree.unflatten(structure, parts)
 
     return flat, restore
 

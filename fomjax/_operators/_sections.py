@@ -13,7 +13,7 @@ from jax import Array
 from fomjax import _checks as checks
 from fomjax import _tree as tree
 from fomjax._operators import _inputs as inputs
-from fomjax._operators._pieces import flatten_like, on_moduli
+from fomjax._operators._pieces import coarsest_epsilon, flatten_like, on_moduli
 from fomjax._operators._threshold import cut_box, cut_simplex
 from fomjax._tree import PyTree, Scalar
 
@@ -33,7 +33,7 @@ def require_nonempty(
         ends = np.sort([slope * np.where(slope == 0, 0, v) for v in (low, high)], axis=0)
         terms = ends.reshape(2, -1) * (leaf.size // max(slope.size, 1)) if leaf.size else [[], []]
         reach, size = reach + np.sum(terms, axis=1), size + np.sum(np.abs(terms), axis=1)
-    slack = 8 * max(tree.epsilon(v) for v in (x, a, b, lower, upper)) * size
+    slack = 8 * coarsest_epsilon(x, a, b, lower, upper) * size
     if float(b) < reach[0] - slack[0] or (equality and float(b) > reach[1] + slack[1]):
         raise ValueError(
             f"the set is empty: {name} is {float(b):g}, but between lower and upper the sum that "

@@ -20,11 +20,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax import _checks as checks
-from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._control import full_precision
 from fomjax._operators import _inputs as inputs
-from fomjax._operators._pieces import adjoint, with_value
+from fomjax._operators._pieces import adjoint, vary_alike, with_value
 from fomjax._tree import PyTree, Scalar
 
 VectorMap = Callable[..., Array]
@@ -197,7 +196,7 @@ def _assemble_jvp(f: VectorMap, primals: Any, tangents: Any) -> tuple[Array, Arr
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _lift(f: VectorMap, options: Any, hermitian: bool, X: Array, parameters: Any) -> Array:
     X = X.astype(jnp.result_type(X, *parameters))
-    X, parameters = control.vary((X, parameters), control.varying_axes((X, parameters)))
+    X, parameters = vary_alike((X, parameters))
     mapped = functools.partial(f, **dict(options))
     turn = (lambda M: M.T) if X.shape[0] < X.shape[1] else (lambda M: M)
     X = hermitian_part(X) if hermitian else turn(X)

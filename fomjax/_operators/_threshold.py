@@ -16,9 +16,10 @@ from jax import Array
 
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._operators._pieces import MAX_ROUNDS, clip, sides, tolerance
+from fomjax._operators._pieces import MAX_ROUNDS, clip, sides, tolerance, vary_alike
 from fomjax._tree import Scalar
 
+_BLOCK = 64
 _NEWTON_PASSES = 8  # after these, every other pass bisects
 _MAX_PASSES = _NEWTON_PASSES + 2 * 66  # 66 geometric bisections exhaust the float64 numbers
 
@@ -56,11 +57,17 @@ def cut_box(
         simplex: A promise that a = 1, lower = 0 and upper = ∞, which makes the search cheaper.
     """
     dtype = jnp.result_type(x, a, b, lower, upper)
-    problem = tuple(jnp.asarray(v, dtype) for v in (x, a, b, lower, upper))
-    problem = control.vary(problem, control.varying_axes(problem))
-    z, level, active = _shift(_Kind(equality, strict, simplex), *problem)
-    below, above = sides(z, *problem[3:], strict)
-    return Cut(clip(z, *problem[3:], strict), level, ~(below | above), active)
+    problem = vary_alike(tuple(jnp.asarray(v, dtype) for v in (x, a, b, lower, upper)))
+    x, a, b, lower, upper = problem
+    active = jnp.array(True)
+    if not equality:
+        excess = jnp.sum(a * clip(x, lower, upper)) - b
+        # The strict sets have vertices on the cut, and the rounding of the sum must not hide them.
+        slack = excess < -4 * tree.epsilon(x) * b if strict else excess <= 0
+        active = ~slack  # NaN binds, and so spreads
+    z, level = _shift(_Kind(equality, strict, simplex), active, *problem)
+    below, above = sides(z, lower, upper, strict)
+    return Cut(clip(z, lower, upper, strict), level, ~(below | above), active)
 
 
 def cut_simplex(x: Array, radius: Scalar, *, equality: bool, strict: bool = False) -> Cut:
@@ -69,25 +76,19 @@ def cut_simplex(x: Array, radius: Scalar, *, equality: bool, strict: bool = Fals
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _shift(
-    kind: _Kind, x: Array, a: Array, b: Array, lower: Array, upper: Array
-) -> tuple[Array, Array, Array]:
-    """x − νa, ν, and whether the cut binds."""
-    active = jnp.array(True)
-    if not kind.equality:
-        excess = jnp.sum(a * clip(x, lower, upper)) - b
-        # The strict sets have vertices on the cut, and the rounding of the sum must not hide them.
-        slack = excess < -4 * tree.epsilon(x) * b if kind.strict else excess <= 0
-        active = ~slack  # NaN binds, and so spreads
+    kind: _Kind, active: Array, x: Array, a: Array, b: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """x − νa and ν."""
     if kind.simplex:
-        return *_search_simplex(x, b, active), active
-    return *_search_box(x, a, b, lower, upper, active), active
+        return _search_simplex(x, b, active)
+    return _search_box(x, a, b, lower, upper, active)
 
 
 @_shift.defjvp
 def _shift_jvp(kind: _Kind, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiate φ(ν) = 0 with each entry kept on its piece."""
-    (_, a, b, lower, upper), (dx, da, db, dlower, dupper) = primals, tangents
-    z, level, active = result = _shift(kind, *primals)
+    (active, _, a, b, lower, upper), (_, dx, da, db, dlower, dupper) = primals, tangents
+    z, level = result = _shift(kind, *primals)
     p = clip(z, lower, upper, kind.strict)
     below, above = sides(z, lower, upper, kind.strict)
     moving = ~(below | above) & (a != 0)
@@ -107,12 +108,32 @@ def _shift_jvp(kind: _Kind, primals: Any, tangents: Any) -> tuple[Any, Any]:
     binds = active & (slope > 0)
     drift = jnp.sum(a / unit * dp + jnp.where(active, p, 0) / unit * da) - db / unit
     change = jnp.where(binds, drift, 0) / jnp.where(binds, slope, 1)
-    return result, (dz - a / unit * change, change / unit, np.zeros((), jax.dtypes.float0))
+    return result, (dz - a / unit * change, change / unit)
 
 
 def _unit(a: Array) -> Array:
     peak = tree.largest(a)
     return jnp.where(peak > 0, peak, 1)
+
+
+def _mass_above(x: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    """Σ max(x − ν, 0) and the number of its positive terms, for ν = high + low.
+
+    One reduction with two results reads x once and stores nothing, where two would store their
+    terms. It adds in order, so a long vector goes in blocks, for accuracy and for parallelism.
+    """
+
+    def sums(block: Array) -> tuple[Array, Array]:
+        z = (block - high) - low
+        add = lambda p, q: (p[0] + q[0], p[1] + q[1])
+        terms = (jnp.maximum(z, 0), (z > 0).astype(x.dtype))
+        return jax.lax.reduce(terms, (np.zeros((), x.dtype),) * 2, add, (block.ndim - 1,))
+
+    if len(x) <= 2 * _BLOCK:
+        return sums(x)
+    whole = len(x) - len(x) % _BLOCK
+    (mass, count), rest = sums(x[:whole].reshape(-1, _BLOCK)), sums(x[whole:])
+    return jnp.sum(mass) + rest[0], jnp.sum(count) + rest[1]
 
 
 def _search_simplex(x: Array, radius: Array, active: Array) -> tuple[Array, Array]:
@@ -125,9 +146,8 @@ def _search_simplex(x: Array, radius: Array, active: Array) -> tuple[Array, Arra
 
     def newton(carry: Any) -> Any:
         high, low, passes, _ = carry
-        z = (x - high) - low
-        excess = jnp.sum(jnp.maximum(z, 0)) - radius
-        count = jnp.sum((z >= 0).astype(x.dtype))
+        mass, count = _mass_above(x, high, low)
+        excess = mass - radius
         going = (jnp.abs(excess) > noise * (2 + passes)) & (passes < _MAX_PASSES)
         low += excess / jnp.maximum(count, 1)
         total = high + low
@@ -200,7 +220,7 @@ def _find_root(x: Array, a: Array, b: Array, lower: Array, upper: Array) -> Arra
         edge = jnp.where(on_piece, level, jnp.where(rising, corner, -corner))
         left, right = jnp.where(rising, edge, left), jnp.where(rising, right, edge)
         stuck = ~(jnp.abs(excess) > 0) | ((slope == 0) & (corner == jnp.inf))
-        found = on_piece & (2 * newton >= level)  # a long step back cancels: look again from there
+        found = on_piece & rising
         closed = left >= right
 
         top = jnp.maximum(left, jnp.minimum(right, last))
@@ -208,6 +228,8 @@ def _find_root(x: Array, a: Array, b: Array, lower: Array, upper: Array) -> Arra
         trusted = (passes < _NEWTON_PASSES) | (passes % 2 == 0)
         inside = trusted & (left < newton) & (newton < right)
         trial = jnp.where(inside, newton, jnp.clip(middle, left, top))
+        # A step back can cancel, so a root is taken only from the left end of its piece.
+        trial = jnp.where(on_piece, jnp.maximum(-corner, left), trial)
         level = jnp.where(stuck, level, jnp.where(found, newton, jnp.where(closed, edge, trial)))
         return level, left, right, passes + 1, ~(stuck | found | closed) & (passes < _MAX_PASSES)
 

@@ -12,20 +12,20 @@ from fomjax._operators import _factored as factored
 from fomjax._operators import _halfspaces as halfspaces
 from fomjax._operators import _inputs as inputs
 from fomjax._operators import _product
-from fomjax._operators._pieces import tolerance
+from fomjax._operators._pieces import coarsest_epsilon, tolerance
 from fomjax._set import Set, SetEntry, set_recipe
 from fomjax._tree import PyTree, Scalar
 
 
-def _negligible(distance: Array, x: PyTree) -> Array:
+def _negligible(distance: Array, x: PyTree, normals: PyTree) -> Array:
     # A projection that should be zero can stop where its corrections underflow.
     underflow = jnp.finfo(distance.dtype).tiny / tree.epsilon(x)
-    return distance <= tolerance(x) * tree.norm(x) + underflow
+    return distance - tolerance(x, normals) * tree.norm(x) <= underflow  # false for an infinite x
 
 
 def _in_halfspace(x: PyTree, a: PyTree, b: Array) -> Array:
     halfspaces.require_normal(a, x, "the normal a")
-    return _negligible(tree.inner(a, x) - b, x)
+    return _negligible(tree.inner(a, x) - b, x, a)
 
 
 _HALFSPACE = set_recipe("halfspace", _in_halfspace, halfspaces.halfspace)
@@ -48,11 +48,11 @@ def two_halfspaces(a1: PyTree, b1: Scalar, a2: PyTree, b2: Scalar) -> Set:
     return SetEntry(_TWO_HALFSPACES, *halfspaces.two_halfspaces_parameters(a1, b1, a2, b2))
 
 
-_AFFINE = set_recipe(
-    "affine_set",
-    lambda x, *parameters: _negligible(tree.norm(factored.affine_excess(x, *parameters)), x),
-    factored.affine_set,
-)
+def _in_affine_set(x: Array, Q: Array, c: Array, b: Array) -> Array:
+    return _negligible(tree.norm(factored.affine_excess(x, Q, c, b)), x, Q)
+
+
+_AFFINE = set_recipe("affine_set", _in_affine_set, factored.affine_set)
 
 
 def affine_set(A: Any, b: Any) -> Set:
@@ -65,7 +65,7 @@ def affine_set(A: Any, b: Any) -> Set:
 
 def _in_product(x: PyTree, radius: Array) -> Array:
     logs = jnp.log(inputs.real_vector(x)[0])
-    slack = tolerance(x) + 8 * tree.epsilon(x) * jnp.mean(jnp.abs(logs))
+    slack = tolerance(x) + 8 * coarsest_epsilon(x) * jnp.mean(jnp.abs(logs))
     return jnp.mean(logs) + slack >= jnp.log(radius) / len(logs)  # NaN unless every entry is > 0
 
 

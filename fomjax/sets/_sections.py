@@ -23,7 +23,7 @@ def _in_section(
     terms = jax.tree.map(jnp.multiply, checks.fit(a, x, "a"), x)
     excess, size = tree.total(terms) - b, tree.total(jax.tree.map(jnp.abs, terms))
     # The search accepts `tolerance` relative to size + |b|, and this sum is rounded differently.
-    on_cut = (jnp.abs(excess) if equality else excess) <= 2.5 * tolerance(x) * size
+    on_cut = (jnp.abs(excess) if equality else excess) - 2.5 * tolerance(x) * size <= 0
     return on_cut & in_box(x, lower, upper)
 
 

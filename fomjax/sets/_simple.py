@@ -15,7 +15,7 @@ from fomjax._node import hold
 from fomjax._operators import _entrywise as entrywise
 from fomjax._operators import _euclidean as euclidean
 from fomjax._operators import _inputs as inputs
-from fomjax._operators._pieces import tolerance
+from fomjax._operators._pieces import coarsest_epsilon, tolerance
 from fomjax._set import Set, SetEntry, set_recipe
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -67,7 +67,7 @@ def point(b: PyTree) -> Set:
 
 def _in_ball(x: PyTree, radius: Array, center: PyTree) -> Array:
     distance = tree.norm((Vector(x) - Vector(checks.fit(center, x, "center"))).tree)
-    rounding = tolerance(x) * radius + 2 * tree.epsilon(x) * tree.norm(x)
+    rounding = tolerance(x) * radius + 2 * coarsest_epsilon(x) * tree.norm(x)
     return distance - radius < rounding + jnp.finfo(distance.dtype).tiny
 
 
@@ -105,7 +105,7 @@ def _by_user(x: PyTree, project: Callable[[PyTree], PyTree]) -> PyTree:
 def _is_fixed(x: PyTree, project: Callable[[PyTree], PyTree]) -> Array:
     # The user's projection may lose more to rounding than ours, so it gets a wider margin.
     moved = jax.lax.stop_gradient((Vector(_by_user(x, project)) - Vector(x)).tree)
-    return tree.norm(moved) <= tree.epsilon(x) ** 0.5 * tree.norm(x)
+    return tree.norm(moved) <= coarsest_epsilon(x) ** 0.5 * tree.norm(x)
 
 
 _OWN = set_recipe("from_projection", _is_fixed, _by_user)

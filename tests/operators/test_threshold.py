@@ -17,7 +17,9 @@ def exact_section(x, a, b, lower, upper):
     """Walk the sorted breakpoints, with no rounding at all. The bounds are finite."""
     rows = [[Fraction(float(v)) for v in row] for row in zip(x, a, lower, upper, strict=True)]
     at = lambda nu: [min(max(v - nu * w, low), high) for v, w, low, high in rows]
-    excess = lambda nu: sum(r[1] * p for r, p in zip(rows, at(nu), strict=True)) - Fraction(float(b))
+    excess = lambda nu: (
+        sum(r[1] * p for r, p in zip(rows, at(nu), strict=True)) - Fraction(float(b))
+    )
     corners = sorted((v - bound) / w for v, w, *bounds in rows if w for bound in bounds)
     right = next(nu for nu in corners if excess(nu) <= 0)
     left = max(nu for nu in corners if nu < right)
@@ -57,7 +59,11 @@ def test_awkward_sections_are_exact_to_rounding(dtype):
     assert contained.all()
     for p, x, a, *rest in zip(results[:300], *problems, strict=False):
         # With a = 1 no product is rounded, so the error does not grow with x.
-        scale = 1 if np.all(a == 1) else (1 + np.abs(x).max()) * np.abs(a).max() / np.abs(a[a != 0]).min()
+        scale = (
+            1
+            if np.all(a == 1)
+            else (1 + np.abs(x).max()) * np.abs(a).max() / np.abs(a[a != 0]).min()
+        )
         error = np.abs(p - exact_section(x, a, *rest)).max()
         assert error <= 100 * np.finfo(dtype).eps * float(scale)
 
