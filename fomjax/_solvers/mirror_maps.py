@@ -292,5 +292,5 @@ def mirror_map(domain: Any, like: Vector) -> Mirror:
         return (Box if name == "box" else Ball)(indicator, *parameters)
     equality = dict(domain._options)["equality"]
     if name == "simplex":
-        return Simplex(indicator, *parameters, equality=equality)
+        return Simplex(indicator, parameters[0], parameters[1], parameters[2], equality)
     return Spectahedron(indicator, parameters[0], 0.0, parameters[1], equality)

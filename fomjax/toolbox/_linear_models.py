@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,12 @@ from jax import Array
 from fomjax import _tree as tree
 from fomjax._function import Function
 from fomjax._linear import LinearMap
+from fomjax._node import Node
 from fomjax._solvers.adlpmm import Adlpmm
 from fomjax._solvers.conjugate import conjugate_term
 from fomjax._solvers.fdpg import Fdpg
 from fomjax._solvers.jacobian import linearisation_oracle
-from fomjax._solvers.line_search import step_rule
+from fomjax._solvers.line_search import Search, StepRule, Trial, step_rule
 from fomjax._solvers.nested_fista import NestedFista
 from fomjax._solvers.operator_norm import estimate_norm
 from fomjax._solvers.terms import Linear, Proximable
@@ -199,6 +200,35 @@ def fdpg(
     return _outputs(done, fields, -1, None if fields.const_flag else 1 / done.records["step"])
 
 
+class _Tally(NamedTuple):
+    step: Array
+    search: Search
+    accepted: Array
+
+
+class _Counting(Node):
+    """A step rule that counts the steps it accepts, for the table's inner iterations."""
+
+    def __init__(self, rule: StepRule) -> None:
+        self.rule = rule
+
+    def start(self, estimate: Array, earlier: None) -> _Tally:
+        search = self.rule.start(estimate, earlier)
+        return _Tally(search.step, search, jnp.int32(0))
+
+    def judge(self, tally: _Tally, trial: Trial, supplied: bool) -> tuple[Scalar, Scalar, _Tally]:
+        search = tally.search._replace(step=tally.step)
+        accepted, status, search = self.rule.judge(search, trial, supplied)
+        return accepted, status, _Tally(search.step, search, tally.accepted + accepted)
+
+
+class _WatchedNested(Watched):
+    def view(self, inner: Any, value: Scalar | None, before: View | None) -> View:
+        tally = inner.memory.warm.search
+        extras = {"inner_step": tally.step, "inner_total": tally.accepted}
+        return super().view(inner, value, before)._replace(extras=extras)
+
+
 def nested_fista(
     Phifun: Handle,
     Phifun_prox: Handle,
@@ -228,9 +258,9 @@ def nested_fista(
     Returns:
         The last point, its value, and a dict of iterNum, funValVec and LValVec.
     """
-    defaults = {"max_iter": 1000, "print_flag": True, "Lstart": 1, "eta": 2, "stuck_iter": 100}
-    defaults |= {"inner_eps": 1e-5, "inner_max_iter": 50, "inner_Lstart": 1}
-    fields = arguments.read_par("nested_fista", par, defaults)
+    outer = {"max_iter": 1000, "print_flag": True, "Lstart": 1, "eta": 2, "stuck_iter": 100}
+    inner = {"inner_eps": 1e-5, "inner_max_iter": 50, "inner_Lstart": 1}
+    fields = arguments.read_par("nested_fista", par, outer | inner)
     phi = arguments.proximable(arguments.required(Phifun, "Phifun"), Phifun_prox, "Phifun")
     f = arguments.by_columns(arguments.required(Ffun, "Ffun"), Ffun_grad, "Ffun_grad")
     g = arguments.proximable(arguments.required(Gfun, "Gfun"), Gfun_prox, "Gfun")
@@ -249,21 +279,16 @@ def nested_fista(
             fields.inner_max_iter,
             np.asarray(fields.inner_eps, dtype),
         )
+        method = method._replace(inner_rule=_Counting(method.inner_rule))
         return _WatchedNested(method, Rules(best=False, start_competes=False, stop="stuck"), fields)
 
     done = run("nested_fista", build, arguments.start(startx), fields)
     (out, fmin), records = done.answer(done.latest, fields), done.records
-    parout = {"iterNum": done.iterations, "funValVec": records["value"]}
-    parout["LValVec"] = 1 / records["step"]
-    columns = {"fun. val.": parout["funValVec"], "L val.": parout["LValVec"]}
-    columns["inner L val."] = 1 / records["inner_step"]
+    values, L = records["value"], 1 / records["step"]
+    parout = {"iterNum": done.iterations, "funValVec": values, "LValVec": L}
+    columns = {"fun. val.": values, "L val.": L, "inner L val.": 1 / records["inner_step"]}
+    columns["inner iternu."] = np.diff(records["inner_total"], prepend=0).astype(int)
     printing.heading("nested-fista", fields)
     printing.table(done, fields, columns, all_rows=True)
     printing.ending(fields, fmin)
     return out, fmin, parout
-
-
-class _WatchedNested(Watched):
-    def view(self, inner: Any, value: Scalar | None, before: View | None) -> View:
-        extras = {"inner_step": inner.memory.warm.search.step}
-        return super().view(inner, value, before)._replace(extras=extras)

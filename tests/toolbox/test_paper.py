@@ -149,4 +149,8 @@ def test_intersection_of_balls(capsys):
     )
     assert 0 <= fmin < 5e-7
     assert np.linalg.norm(out[:, 0] - x_true) <= 1e-3
-    assert "Stopping because of 100 iterations with no improvement" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Stopping because of 100 iterations with no improvement" in printed
+    _, L, _, inner_iterations = rows(printed)[1]
+    assert float(L) == 16384
+    assert 1 <= int(inner_iterations) <= 50
