@@ -17,7 +17,7 @@ from fomjax._node import Node
 from fomjax._solvers import terms
 from fomjax._solvers.fista import Fista
 from fomjax._solvers.line_search import step_rule
-from fomjax._solvers.smooth import Quadratic, Smooth, smooth_term
+from fomjax._solvers.smooth import Bend, Quadratic, Smooth, smooth_term
 from fomjax._tree import Scalar, Vector
 
 # A descent ends when its residual has fallen by REDUCTION, or after MAX_TRIALS. The solve fails
@@ -25,6 +25,22 @@ from fomjax._tree import Scalar, Vector
 REDUCTION = 1e-4
 MAX_TRIALS = 2_000
 MAX_MISSES = 10
+
+_ENTRYWISE = {"add", "sub", "neg", "mul", "div", "convert_element_type", "broadcast_in_dim"}
+
+
+class Dual(NamedTuple):
+    """A dual point y, with p = −A*y and x = ∇f*(p)."""
+
+    y: Vector
+    p: Vector
+    x: Vector
+
+
+def bend_by_slopes(start: Dual, end: Dual) -> Bend:
+    """How f* curves between two points. It is exact if ∇f* is affine."""
+    bend = tree.inner(end.x - start.x, end.p - start.p) / 2
+    return Bend(bend, bend, 0.0)
 
 
 class Effort(NamedTuple):
@@ -49,7 +65,7 @@ class Conjugate(Node):
     """A strongly convex f, seen through ∇f*.
 
     Attributes:
-        affine: Whether ∇f* is affine, so that x extrapolates along with p.
+        affine: Whether ∇f* is affine.
     """
 
     _static: ClassVar = ("affine",)
@@ -58,6 +74,23 @@ class Conjugate(Node):
     def value(self, x: Vector) -> Array:
         """f(x)."""
         raise NotImplementedError
+
+    @property
+    def extrapolates(self) -> bool:
+        """Whether to extrapolate x along with p, rather than to evaluate ∇f* again."""
+        return self.affine
+
+    def recall(self, point: Dual) -> Vector:
+        """The x of a point. A loop need not carry an x that is never read."""
+        return point.x
+
+    def bend(self, start: Dual, end: Dual) -> Bend:
+        slopes = bend_by_slopes(start, end)
+        if self.affine:
+            return slopes
+        before, after = map(lax.stop_gradient(self).value, (start.x, end.x))
+        by_values = before - after + tree.inner(end.p, end.x - start.x)  # f*(p) = ⟨p, x⟩ − f(x)
+        return Bend(by_values, slopes.by_slopes, jnp.abs(before) + jnp.abs(after))
 
     def begin(self, x0: Vector) -> Effort:
         return Effort()
@@ -83,6 +116,14 @@ class Given(Conjugate):
 
     def value(self, x: Vector) -> Array:
         return self._value(x)
+
+    @property
+    def extrapolates(self) -> bool:
+        names = {step.equation.primitive.name for step in self.gradient.program.operations}
+        return self.affine and not names <= _ENTRYWISE  # those cost less than carrying x
+
+    def recall(self, point: Dual) -> Vector:
+        return point.x if self.extrapolates else self.gradient(point.p)
 
     def minimiser(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
         return self.gradient(p), effort

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,22 +13,17 @@ from jax import Array, lax
 from fomjax import _tree as tree
 from fomjax._engine.method import RUNNING
 from fomjax._engine.solution import Status
-from fomjax._solvers.conjugate import Conjugate, Effort
+from fomjax._solvers.conjugate import Dual, Effort
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.line_search import Search, StepRule, Trial
-from fomjax._solvers.smooth import Bend
 from fomjax._tree import Scalar, Vector
 
 GAP_ROOM = 32
 """A relative gap may be this many times `tol`. It sums rounding errors that a norm averages."""
 
 
-class Dual(NamedTuple):
-    """A dual point y, with p = −A*y and x = ∇f*(p)."""
-
-    y: Vector
-    p: Vector
-    x: Vector
+LARGE = 2**14
+"""The number of entries from which passes over memory cost more than the operations' overhead."""
 
 
 class Ascent(NamedTuple):
@@ -45,12 +41,13 @@ class Outcome(NamedTuple):
 
     Attributes:
         point: The new dual point.
-        split: The v that stands in for Ax. The new y is a subgradient of g at v.
+        split: Gives the v that stands in for Ax, at which the new y is a subgradient of g. If v
+            is large it is computed again, which costs less than to store it at each step.
         move: The length of the dual step, which is s‖Au − v‖.
     """
 
     point: Dual
-    split: Vector
+    split: Callable[[], Vector]
     move: Array
     accepted: Array
     status: Array
@@ -69,23 +66,26 @@ def dual_step(
     old, other, momentum, search, effort = state
     s, t = search.step, momentum.next_t(search.step)
     w, p_w, u = jax.tree.map(lambda a, b: a + momentum.lead / t * (a - b), old, other)
-    if not f.affine:
+    if not f.extrapolates:
         u, effort = f.minimiser(p_w, u, effort)
-    a = A.forward(u) + w * (1 / s)
-    v = prox(a, 1 / s)
-    y = s * (a - v)
-    p = -A.adjoint(y)
+    a = _once(s, w, lambda: A.forward(u) + w * (1 / s))
+    v = lambda: prox(a, 1 / s)
+    if tree.size(w) < LARGE:
+        v = functools.partial(lambda known: known, v())
+    y = _once(s, w, lambda: s * (a - v()))
+    p = _once(s, u, lambda: -A.adjoint(y))
     x, effort = f.minimiser(p, u, effort)
     new = Dual(y, p, x)
 
     seen, start, last = lax.stop_gradient((new, Dual(w, p_w, u), old.y))
-    unit = jnp.where(size > 0, size, 1)  # keeps the squares in range
-    d, onward = (seen.y - start.y) * (1 / unit), (seen.y - last) * (1 / unit)
+    d, onward, unit = seen.y - start.y, seen.y - last, 1.0
+    if not _has_range(d):
+        unit = positive_or(size, 1)
+        d, onward = d * (1 / unit), onward * (1 / unit)
     square, agreement = tree.inner_products((d, d), (d, onward))
     move = unit * jnp.sqrt(square)
-    accepted, status, searched = rule.judge(
-        search, Trial(_bend(f, start, seen), move, size, size), False
-    )
+    trial = Trial(f.bend(start, seen), move, size, size)
+    accepted, status, searched = rule.judge(search, trial, False)
     # Where f is only locally strongly convex, momentum may carry w out of the domain of f*.
     defined, has_momentum = ~jnp.isnan(move), momentum.lead != 0
     status = jnp.where(defined, status, jnp.where(has_momentum, RUNNING, int(Status.NON_FINITE)))
@@ -97,15 +97,26 @@ def dual_step(
     return state, Outcome(new, v, move, accepted, status)
 
 
-def _bend(f: Any, start: Dual, end: Dual) -> Bend:
-    """How f* curves, with f*(p) = ⟨p, x⟩ − f(x)."""
-    by_slopes = tree.inner(end.x - start.x, end.p - start.p) / 2
-    if f.affine or not isinstance(f, Conjugate):
-        return Bend(by_slopes, by_slopes, 0.0)
-    f = lax.stop_gradient(f)
-    before, after = f.value(start.x), f.value(end.x)
-    by_values = before - after + tree.inner(end.p, end.x - start.x)
-    return Bend(by_values, by_slopes, jnp.abs(before) + jnp.abs(after))
+def _once(s: Array, like: Vector, compute: Callable[[], Vector]) -> Vector:
+    """`compute()`, behind a branch if it is large.
+
+    XLA would otherwise compute it afresh inside each of its many consumers. It drops an
+    optimisation barrier too early to prevent that.
+    """
+    if tree.size(like) < LARGE:
+        return compute()
+    return lax.cond(s > 0, compute, lambda: like * jnp.nan)
+
+
+def _has_range(v: Vector) -> bool:
+    """Whether squares stay in range at any scale that a problem may have."""
+    return tree.real_dtype(v) == jnp.float64
+
+
+def length(v: Vector) -> Array:
+    """‖v‖ as a constant, in a single pass where the precision allows."""
+    v = lax.stop_gradient(v)
+    return jnp.sqrt(tree.inner(v, v)) if _has_range(v) else tree.norm(v)
 
 
 def at_rest(point: Dual, search: Search, effort: Effort) -> Ascent:
@@ -147,8 +158,8 @@ def settle(g: Any, image: Vector, y: Vector, s: Array) -> tuple[Array, Array]:
     eps = tree.epsilon(s)
     # A user's prox may divide by α, so α is negligible rather than 0.
     alpha = jnp.maximum(eps**2 / s, jnp.finfo(s.dtype).tiny)
-    distance = tree.norm(point - fixed.prox(point, alpha))
+    distance = length(point - fixed.prox(point, alpha))
     finite = jnp.isfinite(fixed.value(point))
-    inside = finite & ~(distance > 4 * eps * (tree.norm(point) + tree.norm(dual) / s))
+    inside = finite & ~(distance > 4 * eps * (length(point) + length(dual) / s))
     value = g.value(tree.where(finite, image, g.prox(image + y / s, 1 / s)))
     return value, jnp.where(inside, 0, distance)

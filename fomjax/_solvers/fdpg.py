@@ -21,8 +21,8 @@ from fomjax._engine.options import Callback, Options
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._solvers import dual_step as ds
-from fomjax._solvers.conjugate import Conjugate, Effort, conjugate_term
-from fomjax._solvers.dual_step import Ascent, Dual, positive_or, ratio
+from fomjax._solvers.conjugate import Conjugate, Dual, Effort, conjugate_term
+from fomjax._solvers.dual_step import Ascent, length, positive_or, ratio
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
 from fomjax._solvers.operator_norm import noise_like, normalise
@@ -30,7 +30,8 @@ from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 
 PERIOD = 8
-"""The residual costs more than a step, so after this many steps it is taken once in as many."""
+"""The residual costs more than a step. After the first few it is taken once in this many steps,
+or in twice as many on a large problem."""
 
 
 class Survey(NamedTuple):
@@ -95,19 +96,19 @@ class Fdpg(Method):
             other, _ = self._at(memory.other_y, memory.other_x, effort)
             ascent = ascent._replace(other=other, momentum=memory.momentum)
         y, p, x = lax.stop_gradient(point)
-        image = survey.gain * (tree.norm(x) + survey.curvature * tree.norm(p))
-        return Iterate(ascent, survey, Check(jnp.inf, 0.0, tree.norm(y), image), jnp.int32(0))
+        image = survey.gain * (length(x) + survey.curvature * length(p))
+        return Iterate(ascent, survey, Check(jnp.inf, 0.0, length(y), image), jnp.int32(0))
 
     def _survey(self, point: Dual, effort: Effort) -> Survey:
         _, p, x = point
         direction = self.A.adjoint(normalise(noise_like(point.y))[0])
-        gain = positive_or(tree.norm(direction), 1)
+        gain = positive_or(length(direction), 1)
         # A change of p that moves x by a fair share of its length.
         values = [positive_or(jnp.abs(self.f.value(v)), 0) for v in (x, 0 * x)]
-        push = positive_or(tree.norm(p) + positive_or(sum(values) / tree.norm(x), 0), 16) / 16
+        push = positive_or(length(p) + positive_or(sum(values) / length(x), 0), 16) / 16
         moved, _ = self.f.minimiser(p + direction / gain * push, x, effort)
-        fallback = positive_or(tree.norm(x) / push, 1)
-        return Survey(gain, positive_or(tree.norm(moved - x) / push, fallback))
+        fallback = positive_or(length(x) / push, 1)
+        return Survey(gain, positive_or(length(moved - x) / push, fallback))
 
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
         ascent, survey, check, steps = state
@@ -122,16 +123,16 @@ class Fdpg(Method):
             self.f, self.A, self.g.prox, self.rule, self.restart, ascent, size
         )
 
-        seen = lax.stop_gradient((self, point, v, s, survey))
-        due = accepted & ((steps < PERIOD) | (steps % PERIOD == 0))
-        fresh = lambda: control.vary(Fdpg._check(*seen), control.varying_axes(check))
-        stale = check._replace(residual=jnp.where(steps > 0, check.residual, jnp.inf))
-        check = lax.cond(due, fresh, lambda: stale)
+        period = PERIOD if tree.size(point.y) < ds.LARGE else 2 * PERIOD
+        due = accepted & ((steps < 4) | (steps % period == 0))
+        seen = lambda: lax.stop_gradient((self, point, v(), s, survey))
+        fresh = lambda: control.vary(Fdpg._check(*seen()), control.varying_axes(state.check))
+        check = lax.cond(due, fresh, lambda: state.check)
         residual = jnp.maximum(check.residual, ascent.effort.error)
         check = check._replace(residual=jnp.where(s > longest, jnp.inf, residual))
         status = jnp.where(ascent.effort.failed, int(Status.LINE_SEARCH_FAILED), status)
 
-        g_value, _ = ds.split_gap(self.g.value, self.A.forward(point.x), v, point.y)
+        g_value, _ = ds.split_gap(self.g.value, self.A.forward(point.x), v(), point.y)
         value = self.f.value(point.x) + g_value
         report = Report(value, check.residual, check.noise, s, accepted, status)
         return Iterate(ascent, survey, check, steps + accepted), report
@@ -140,12 +141,12 @@ class Fdpg(Method):
         (y, p, x), eps = point, tree.epsilon(s)
         image = self.A.forward(x)
         g_value, gap = ds.split_gap(self.g.value, image, v, y)
-        mismatch, dual, length = tree.norm(image - v), tree.norm(y), tree.norm(image)
+        mismatch, dual, extent = length(image - v), length(y), length(image)
         # Ax and the objective may both be 0 at the solution, but their terms are not.
-        reach = tree.norm(x) + survey.curvature * tree.norm(p)
-        terms, energy = length + survey.gain * reach, reach * (reach / survey.curvature)
+        reach = length(x) + survey.curvature * length(p)
+        terms, energy = extent + survey.gain * reach, reach * (reach / survey.curvature)
         rounding = eps * (terms + dual / s)
-        scale = length + 2 * eps**0.125 * terms
+        scale = extent + 2 * eps**0.125 * terms
         gap = jnp.where((mismatch <= 4 * rounding) & (gap <= 16 * eps * energy), 0, gap)
         by_gap = ratio(gap, ds.GAP_ROOM * (jnp.abs(self.f.value(x)) + jnp.abs(g_value)))
         residual = jnp.maximum(ratio(mismatch, scale), by_gap)
@@ -154,9 +155,10 @@ class Fdpg(Method):
         return Check(residual, noise, dual, terms)
 
     def result(self, state: Iterate) -> Result:
-        (y, _, x), other, momentum, search, _ = state.ascent
+        point, other, momentum, search, _ = state.ascent
+        x, y = self.f.recall(point), point.y
         g_value, distance = ds.settle(self.g, self.A.forward(x), y, search.step)
-        memory = FdpgState(x, y, other.x, other.y, momentum, search, state.survey)
+        memory = FdpgState(x, y, self.f.recall(other), other.y, momentum, search, state.survey)
         return Result(x, self.f.value(x) + g_value, memory, y, distance)
 
     def for_unrolling(self) -> Self:

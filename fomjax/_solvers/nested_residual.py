@@ -46,13 +46,13 @@ def survey(
     """Rough duals at the start, the scales there, and an estimate of the step."""
 
     def subgradient(b: Block) -> tuple[Vector, Array]:
-        value, length = positive_or(jnp.abs(b.h.value(b.offset)), 0), tree.norm(b.offset)
-        alpha = positive_or(length / value * length / 16, 1)
+        value, size = positive_or(jnp.abs(b.h.value(b.offset)), 0), ds.length(b.offset)
+        alpha = positive_or(size / value * size / 16, 1)
         return jnp.where(value > 0, 1 / alpha, 0) * (b.offset - b.h.prox(b.offset, alpha)), value
 
     (first, second), values = zip(*map(subgradient, blocks), strict=True)
-    lengths = jnp.stack([tree.norm(first), tree.norm(second)])
-    value, size = sum(values), tree.norm(x)
+    lengths = jnp.stack([ds.length(first), ds.length(second)])
+    value, size = sum(values), ds.length(x)
     slope = blocks[0].gain * lengths[0] + blocks[1].gain * lengths[1]
     estimate = positive_or(value / slope / slope, positive_or(size / slope, 1))
     scales = Scales(value, slope, size, lengths)
@@ -103,11 +103,11 @@ def inspect(
 ) -> Findings:
     def one(h: Proximable, gain: Array, image: Vector, v: Vector, y: Vector) -> Array:
         value, gap = ds.split_gap(h.value, image, v, y)
-        lengths = map(tree.norm, (y, image, image - v))
+        lengths = map(ds.length, (y, image, image - v))
         return jnp.stack([jnp.abs(value), ds.overlap(y, image), gap, gain, *lengths])
 
     table = jnp.stack(list(map(one, functions, gains, images, splits, duals)), axis=1)
-    return Findings(*map(tree.norm, (d, z, turn)), *table[:3].sum(1), *table[3:])
+    return Findings(*map(ds.length, (d, z, turn)), *table[:3].sum(1), *table[3:])
 
 
 def measure(scales: Scales, found: Findings, tau: Array) -> tuple[Scales, Array, Array, Array]:

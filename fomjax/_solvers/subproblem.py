@@ -19,8 +19,8 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.method import RUNNING
 from fomjax._solvers import dual_step as ds
-from fomjax._solvers.conjugate import Effort
-from fomjax._solvers.dual_step import Ascent, Dual, positive_or
+from fomjax._solvers.conjugate import Dual, Effort, bend_by_slopes
+from fomjax._solvers.dual_step import Ascent, length, positive_or
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.line_search import Search, StepRule
 from fomjax._solvers.operator_norm import noise_like, normalise
@@ -46,7 +46,7 @@ class Block(NamedTuple):
 
 def block(h: Proximable, offset: Vector, forward: Map, adjoint: Map) -> Block:
     direction, _ = normalise(noise_like(offset))
-    return Block(h, offset, forward, adjoint, tree.norm(lax.stop_gradient(adjoint(direction))))
+    return Block(h, offset, forward, adjoint, length(adjoint(direction)))
 
 
 class Warm(NamedTuple):
@@ -95,15 +95,15 @@ class Subproblem:
         self, blocks: list[Block], g: Proximable | None, y: Vector, tau: Array, warm: Warm
     ) -> None:
         self.blocks, self.g, self.y, self.tau, self.warm = blocks, g, y, tau, warm
-        self.affine = g is None
+        self.extrapolates, self.bend = g is None, bend_by_slopes
         # A dual is read off as (a − prox_{αh}(a))/α, which loses it unless α is large enough.
         tau, duals, offsets = lax.stop_gradient((tau, warm.duals, [b.offset for b in blocks]))
         eps = tree.epsilon(tau)
         self.units, self.longest, self.rounding = [], eps**-0.5, 0.0
         for b, dual, offset in zip(blocks, duals, offsets, strict=True):
-            direction, length = normalise(dual)
+            direction, size = normalise(dual)
             active = ds.overlap(direction, offset)
-            least = positive_or(eps**0.125 * jnp.sqrt(active / length) / jnp.sqrt(tau), 0)
+            least = positive_or(eps**0.125 * jnp.sqrt(active / size) / jnp.sqrt(tau), 0)
             unit = jnp.exp2(jnp.ceil(jnp.log2(positive_or(jnp.maximum(b.gain, least), 1)) - 0.07))
             self.units.append(unit)
             self.longest = jnp.minimum(
@@ -140,23 +140,23 @@ class Subproblem:
     def solve(self, rule: StepRule, max_iter: int, tol: Scalar, bounded: bool) -> Answer:
         """Take at most `max_iter` steps. `bounded` asks for a loop that has a reverse mode."""
         eps, most_trials = tree.epsilon(self.y), max_iter + max_iter // 4 + 16
-        length = tree.norm(lax.stop_gradient(self.y))
+        extent = length(self.y)
 
         def trial(old: _Progress) -> _Progress:
             search = old.ascent.search
             s = jnp.minimum(search.step, self.longest)
             ascent = old.ascent._replace(search=search._replace(step=s))
-            size = old.size + s * (self.rounding + (0 if self.affine else length))
+            size = old.size + s * (self.rounding + (0 if self.g is None else extent))
             ascent, outcome = ds.dual_step(self, self, self.prox, rule, True, ascent, size)
-            dual, move = map(tree.norm, lax.stop_gradient((outcome.point.y, outcome.point.x)))
-            mismatch, noise = outcome.move / s, eps * (dual / s + self.rounding + length)
+            dual, move = length(outcome.point.y), length(outcome.point.x)
+            mismatch, noise = outcome.move / s, eps * (dual / s + self.rounding + extent)
             error = jnp.where(mismatch <= 2 * noise, 0, mismatch / move)
             # The step gains about ‖d‖², and the mismatch must not cost more than that.
             done = error <= jnp.minimum(tol, positive_or(move / dual, 1))
             steps = old.steps + outcome.accepted
             running = ~(outcome.accepted & done) & (outcome.status == RUNNING)
             running &= (steps < max_iter) & (old.trials + 1 < most_trials)
-            kept = tree.where(outcome.accepted, (outcome.split, dual, error), old[1:4])
+            kept = tree.where(outcome.accepted, (outcome.split(), dual, error), old[1:4])
             new = _Progress(ascent, *kept, steps, old.trials + 1, running, outcome.status)
             return tree.cast_like(new, old)
 
@@ -167,7 +167,7 @@ class Subproblem:
         point = self._scaled(duals)
         ascent = Ascent(point, self._scaled(others), momentum, search, None)
         split = Vector([b.offset / u for b, u in zip(self.blocks, self.units, strict=True)])
-        size, zero = tree.norm(lax.stop_gradient(point.y)), jnp.int32(0)
+        size, zero = length(point.y), jnp.int32(0)
         unknown, status = jnp.full_like(size, jnp.inf), jnp.int32(RUNNING)
         start = _Progress(ascent, split, size, unknown, zero, zero, jnp.bool_(True), status)
         if bounded:
