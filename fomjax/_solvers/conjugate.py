@@ -49,7 +49,7 @@ class Effort(NamedTuple):
     Attributes:
         error: The relative residual of p ∈ ∂f(x) at the x that it gave.
         misses: How many descents of this solve got nowhere.
-        memory: The inner solver's, if there is one.
+        memory: Whatever else the route to ∇f* keeps.
     """
 
     error: Scalar = 0.0
@@ -141,20 +141,25 @@ class ByProx(Conjugate):
     def value(self, x: Vector) -> Array:
         return self.f.value(x)
 
+    def begin(self, x0: Vector) -> Effort:
+        return Effort(memory=0.0)
+
     def minimiser(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
         slope = tree.norm(lax.stop_gradient(p))
         longest = float(jnp.finfo(slope.dtype).max) ** 0.4
 
-        def step(carry: tuple[Vector, Array]) -> tuple[tuple[Vector, Array], None]:
-            x, size = carry[0], tree.norm(lax.stop_gradient(carry[0]))
+        def step(carry: tuple[Vector, Effort]) -> tuple[tuple[Vector, Effort], None]:
+            x, size = carry[0], carry[1].memory  # the largest ‖x‖ so far
+            # No longer than need be, since a prox written by Moreau's identity cancels αp.
             alpha = jnp.where(size > 0, size / slope / tree.epsilon(p) ** 0.5, longest)
             alpha = jnp.where(slope > 0, jnp.minimum(alpha, longest**2 / slope), longest)
             new = self.f.prox(x + alpha * p, alpha)
-            move = tree.norm(lax.stop_gradient(new - x))
-            return (new, jnp.where(move == 0, 0, move / (alpha * slope + size))), None
+            move, extent = map(tree.norm, lax.stop_gradient((new - x, new)))
+            error = jnp.where(move == 0, 0, move / (alpha * slope + extent))
+            return (new, carry[1]._replace(error=error, memory=jnp.maximum(size, extent))), None
 
-        (x, error), _ = control.scan(step, (guess, jnp.zeros_like(slope)), 3)
-        return x, effort._replace(error=error)
+        start = effort._replace(error=0 * slope, memory=effort.memory + 0 * slope)
+        return control.scan(step, (guess, start), 3)[0]
 
     def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
         return self.f.prox(x + 16 * curvature * p, 16 * curvature)
