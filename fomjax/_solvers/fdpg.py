@@ -150,7 +150,9 @@ class Fdpg(Method):
         value = jnp.abs(self.f.value(x)) + jnp.abs(g_value)
         # Once Ax meets v to rounding, the gap is excused if it is small or the objective is 0.
         excused = (gap <= min(eps ** (1 / 3), 1e-3) * value) | (value + gap <= 64 * eps * energy)
-        by_gap = jnp.where(excused & (mismatch <= 16 * rounding), 0, ratio(gap, ds.GAP_ROOM * value))
+        by_gap = jnp.where(
+            excused & (mismatch <= 16 * rounding), 0, ratio(gap, ds.GAP_ROOM * value)
+        )
         residual = jnp.maximum(ratio(mismatch, scale), by_gap)
         # An infeasible problem's y grows without bound, which is not a matter of rounding.
         noise = ratio(jnp.minimum(rounding, eps**0.75 * terms) * residual, mismatch) / 8

@@ -27,8 +27,6 @@ from fomjax._solvers.subproblem import Block, Subproblem, Warm, block
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 
-HI, LO, SH = 0.3, 0.03, 0.7
-
 
 class NestedFistaState(NamedTuple):
     x: Vector
@@ -128,8 +126,6 @@ class NestedFista(Method):
         trial, uphill, found = NestedFista._measure(*seen, gains)
         scales, residual, noise, rounding = nr.measure(scales, found, lax.stop_gradient(tau))
         accepted, status, searched = self.rule.judge(search, trial, False)
-        if self.rule.descends:
-            searched = searched._replace(step=self._pace(searched.step, tau, answer.error, trial))
 
         memory = NestedFistaState(
             z, x, Momentum(t, t - 1, tau), searched, answer.warm, scales, duals, units
@@ -140,6 +136,10 @@ class NestedFista(Method):
         worse = value > state.value + penalty + rounding
         # Without momentum only an inexact inner solve makes z worse, and the next will be better.
         worse &= has_momentum | (self.rule.descends & (state.distance == 0))
+        if self.rule.descends:
+            limit = nr.pace(scales, found, tau, answer.error, worse)
+            searched = searched._replace(step=jnp.minimum(searched.step, limit * tau))
+        memory = memory._replace(search=searched)
         passed = memory._replace(x=x, other=z, momentum=Momentum(t, -t, tau))
         new = Iterate(memory, value, distance, jnp.where(answer.error < jnp.inf, residual, jnp.inf))
         new = tree.where(worse, state._replace(memory=passed), new)
@@ -176,12 +176,6 @@ class NestedFista(Method):
         bend = Bend(true - model, tree.inner(turn, d) / 2, magnitude)
         uphill = tree.inner(d / positive_or(found.move, 1), z - x) < 0
         return Trial(bend, found.move, found.size, tau * found.slope), uphill, found
-
-    def _pace(self, proposed: Array, tau: Array, error: Array, trial: Trial) -> Array:
-        """The next step. A long one makes the inner problem hard, even where f is affine."""
-        room = trial.pull * tree.epsilon(tau) ** 0.25 < trial.size + trial.move
-        limit = jnp.where(error > HI, SH, jnp.where((error < LO) & room, jnp.inf, 1))
-        return jnp.minimum(proposed, limit * tau)
 
     def result(self, state: Iterate) -> Result:
         memory = state.memory

@@ -1,4 +1,4 @@
-"""How near a step of nested FISTA is to optimal.
+"""How near a step of nested FISTA is to optimal, and how long the next can afford to be.
 
 A step from y gives z and, for each of φ and g, a dual that is a subgradient at a split point. The
 residual is the largest of three relative errors:
@@ -133,11 +133,24 @@ def measure(scales: Scales, found: Findings, tau: Array) -> tuple[Scales, Array,
     reach = size + eps**0.125 * tau * found.gains[0] * found.duals[0]
     mismatch = jnp.max(ratio(found.mismatches, found.images + found.gains * reach))
 
-    spread = jnp.sum(found.gains * scales.duals) * found.size + found.slope * pull
-    rounding = 4 * eps * (found.value + found.terms + spread)
-    negligible = found.gap <= jnp.minimum(
-        rounding, 16 * eps * (scales.value + spread - found.slope * pull)
-    )
+    in_value = found.value + found.terms + jnp.sum(found.gains * scales.duals) * found.size
+    rounding = 4 * eps * (in_value + found.slope * pull)
+    # A long step adds rounding errors of its own, which must not excuse a large gap.
+    negligible = found.gap <= jnp.minimum(rounding, 16 * eps * in_value)
     gap = jnp.where(negligible, 0, ratio(found.gap, ds.GAP_ROOM * value))
     residual = jnp.maximum(stationarity, jnp.maximum(mismatch, gap))
     return scales, residual, jnp.maximum(noise, eps), rounding
+
+
+def pace(scales: Scales, found: Findings, tau: Array, error: Array, worse: Array) -> Array:
+    """The largest factor on the step, given the inner solve's `error`.
+
+    Where f is affine the line search accepts any step. But z − y is τ times a sum that nearly
+    cancels, so a long step magnifies both the inner error and rounding.
+    """
+    eps, pull = tree.epsilon(tau), tau * found.slope
+    blurred = (error == 0) & (found.move < 1e3 * eps * pull) & (pull > found.size)
+    shortest = tau * found.gains[0] * scales.duals[0] < eps**0.5 * scales.size
+    room = (error < 0.03) & ~worse & (eps**0.25 * pull < found.size + found.move)
+    growth = jnp.where(room, jnp.where(found.move > pull / 16, 16, 2), 1)
+    return jnp.where(((error > 0.3) | blurred) & ~shortest, 0.7, growth)

@@ -150,7 +150,7 @@ class Subproblem:
             ascent, outcome = ds.dual_step(self, self, self.prox, rule, True, ascent, size)
             dual, move = length(outcome.point.y), length(outcome.point.x)
             mismatch, noise = outcome.move / s, eps * (dual / s + self.rounding + extent)
-            error = jnp.where(mismatch <= 2 * noise, 0, mismatch / move)
+            error = jnp.where(mismatch <= noise / 2, 0, mismatch / move)
             # The step gains about ‖d‖², and the mismatch must not cost more than that.
             done = error <= jnp.minimum(tol, positive_or(move / dual, 1))
             steps = old.steps + outcome.accepted
