@@ -7,11 +7,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import linear_solve
 from fomjax._engine.capture import Oracle
 from fomjax._engine.method import RUNNING
+from fomjax._engine.solution import Status
 from fomjax._function import as_function
 from fomjax._node import Node
 from fomjax._solvers import terms
@@ -178,11 +180,13 @@ class _Tilt(NamedTuple):
 
 
 class _Descent(NamedTuple):
+    """FISTA's state, with its first and latest residuals. `status` is CONVERGED once done."""
+
     state: Any
     first: Array
     residual: Array
     trials: Array
-    running: Array
+    status: Array
 
 
 class ByDescent(Conjugate):
@@ -224,19 +228,21 @@ class ByDescent(Conjugate):
             residual = jnp.where(report.accepted, report.residual, old.residual)
             first = jnp.where(old.first < jnp.inf, old.first, residual)
             done = report.accepted & ~(residual > jnp.maximum(REDUCTION * first, 4 * report.noise))
-            broken = report.status != RUNNING
-            running = ~done & ~broken & (old.trials < MAX_TRIALS)
-            first = jnp.where(done, jnp.inf, jnp.where(broken, 0, first))
-            return tree.cast_like(_Descent(state, first, residual, old.trials + 1, running), old)
+            status = jnp.where(old.trials < MAX_TRIALS, RUNNING, int(Status.MAX_ITER))
+            status = jnp.where(done, int(Status.CONVERGED), status)
+            status = jnp.where(report.status == RUNNING, status, report.status)
+            return tree.cast_like(_Descent(state, first, residual, old.trials + 1, status), old)
 
         momentum = effort.memory.momentum.reset(True)
         state = solver.init(guess, effort.memory._replace(x=guess, other=guess, momentum=momentum))
         unknown = jnp.full((), jnp.inf, tree.real_dtype(p))
-        start = _Descent(state, unknown, unknown, jnp.int32(0), jnp.bool_(True))
-        end = control.while_loop(lambda descent: descent.running, trial, start)
+        start = _Descent(state, unknown, unknown, jnp.int32(0), jnp.int32(RUNNING))
+        end = control.while_loop(lambda descent: descent.status == RUNNING, trial, start)
         memory = solver.result(end.state).memory
-        misses = effort.misses + ~(end.residual < end.first / 10)
-        return memory.x, Effort(end.residual, misses, memory._replace(x=None, other=None))
+        slow = (end.status == int(Status.MAX_ITER)) & ~(end.residual < end.first / 10)
+        misses = effort.misses + (slow | (end.status == int(Status.LINE_SEARCH_FAILED)))
+        x = checks.nan_unless(end.status != int(Status.NON_FINITE), memory.x)
+        return x, Effort(end.residual, misses, memory._replace(x=None, other=None))
 
     def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
         return x - curvature * (self.f.gradient(self.f.at(x))[0] - p)

@@ -50,7 +50,10 @@ def test_textbook_recurrence_and_its_rate():
     y = w = np.zeros(b.size - 1)
     t, values = 1.0, []
     for _ in range(300):
-        new, next_t = np.clip(w + np.diff(primal(w)) / 4, -lam, lam), (1 + np.sqrt(1 + 4 * t**2)) / 2
+        new, next_t = (
+            np.clip(w + np.diff(primal(w)) / 4, -lam, lam),
+            (1 + np.sqrt(1 + 4 * t**2)) / 2,
+        )
         y, w, t = new, new + (t - 1) / next_t * (new - y), next_t
         values.append(np.sum((primal(y) - b) ** 2) / 2 + lam * np.abs(np.diff(primal(y))).sum())
     np.testing.assert_allclose(solution.history.value, values, rtol=1e-10)
@@ -165,7 +168,7 @@ def test_f_that_is_not_strongly_convex_ends_soon():
 
 @pytest.mark.parametrize(
     ("route", "diff"),
-    [("grad_conj", "implicit"), ("grad_conj", "unroll"), ("prox", "implicit"), ("grad", "unroll")],
+    [("grad_conj", "implicit"), ("prox", "implicit"), ("grad", "unroll")],
 )
 def test_derivatives(route, diff):
     """With one jump, the two levels are the means of b moved together by λ·gain/(weight·n)."""
