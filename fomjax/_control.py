@@ -34,13 +34,19 @@ def is_manual() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
+def _types(tree: PyTree) -> list[Any]:
+    leaves = jax.tree.leaves(tree)
+    return [v if isinstance(v, jax.core.ShapedArray) else jax.typeof(v) for v in leaves]
+
+
+def is_split(tree: PyTree) -> bool:
+    """Whether the type of some leaf (an array or an abstract value) shards it explicitly."""
+    return any(any(kind.sharding.spec) for kind in _types(tree))
+
+
 def varying_axes(tree: PyTree) -> frozenset[Any]:
     """The mesh axes along which some leaf (an array or an abstract value) varies."""
-    types = (
-        leaf if hasattr(leaf, "manual_axis_type") else jax.typeof(leaf)
-        for leaf in jax.tree.leaves(tree)
-    )
-    return frozenset().union(*(t.manual_axis_type.varying for t in types if t.manual_axis_type))
+    return frozenset().union(*(kind.manual_axis_type.varying for kind in _types(tree)))
 
 
 def vary(tree: T, axes: frozenset[Any]) -> T:

@@ -13,7 +13,7 @@ from jax.experimental import sparse
 
 from fomjax import _checks as checks
 from fomjax import _tree as tree
-from fomjax._control import full_precision
+from fomjax._control import full_precision, is_split
 from fomjax._node import Node, hold
 from fomjax._tree import PyTree, Scalar
 
@@ -72,6 +72,9 @@ class LinearMap(Node):
             return self._map._adjoint(y, like)
         if like is None:
             raise TypeError("like is needed: a callable alone does not tell the shape of x")
+        return self._transpose(y, like)
+
+    def _transpose(self, y: PyTree, like: PyTree) -> PyTree:
         # The pullback at zero is the transpose. Unlike jax.linear_transpose, it also takes maps
         # that are written with loops or custom derivative rules.
         image, pull = jax.vjp(self._forward, tree.zeros_like(like))
@@ -119,6 +122,8 @@ class Dense(BuiltIn):
         return self.matrix @ x
 
     def _adjoint(self, y: PyTree, like: PyTree) -> Array:
+        if like is not None and is_split(self.matrix):
+            return self._transpose(y, like)  # which knows how the result is to be sharded
         # y @ A rather than A.T @ y, which XLA's CPU back end makes several times slower.
         return jnp.conj(jnp.conj(y).T @ self.matrix).T
 

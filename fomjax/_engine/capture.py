@@ -43,10 +43,12 @@ class Oracle(Node):
 
     def zeros(self) -> Any:
         """Zeros in the structure, shapes and types of the result."""
-        return self.out_structure.unflatten(
-            control.vary(jnp.zeros_like(kind), control.varying_axes(kind))
-            for kind in self.out_types
-        )
+        return self.out_structure.unflatten(map(_zeros, self.out_types))
+
+
+def _zeros(kind: Any) -> jax.Array:
+    sharding = kind.sharding if control.is_split(kind) else None
+    return _conform(jnp.zeros(kind.shape, kind.dtype, out_sharding=sharding), kind)
 
 
 def _conform(leaf: Any, kind: Any) -> jax.Array:

@@ -23,6 +23,7 @@ from jax import device_count, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
+from fomjax import _control as control
 from fomjax._engine.program import Constant, Operation, Program, separate
 from fomjax._tree import LONG
 
@@ -99,18 +100,28 @@ def _is_plain(kind: Any) -> bool:
 
 
 def as_one(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)` as one kernel."""
-    # The emitter fails on a call or a loop whose one result XLA wants to split among threads. So
-    # the call gets a second result, which the barrier keeps from being dropped.
-    results = jax.jit(lambda *args: (function(*args), _touch(args)))(*args)
-    results = set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-    return lax.optimization_barrier(results)[0]
+    """`function(*args)` as one kernel.
 
+    In JAX 0.10 the emitter aborts on an argument that XLA has optimised out of use, and fails on a
+    call or loop whose only result XLA wants to split among threads. So the call has extra results
+    that read every argument. Barriers keep constants from being folded in, and the extras alive.
+    """
 
-def _touch(args: Any) -> Any:
-    """A number that reads every argument. JAX 0.10 aborts on a kernel with one that goes unused."""
-    firsts = (jnp.ravel(leaf)[0] != 0 for leaf in jax.tree.leaves(args) if jnp.size(leaf))
-    return sum(firsts, jnp.zeros((), "int32"))
+    def with_extras(*args: Any) -> Any:
+        extras = dict.fromkeys(kinds, jnp.int32(0))
+        for leaf in filter(jnp.size, jax.tree.leaves(args)):
+            extras[control.varying_axes(leaf)] += leaf[(0,) * leaf.ndim] != 0
+        return function(*args), list(extras.values())
+
+    def tie(leaf: Any) -> Any:  # only to extras that leave its type under shard_map as it is
+        own = [e for e, axes in zip(extras, kinds, strict=True) if axes <= control.varying_axes(leaf)]
+        return lax.optimization_barrier((leaf, own))[0]
+
+    args = jax.tree.map(lax.optimization_barrier, args)
+    kinds = list(dict.fromkeys([frozenset(), *map(control.varying_axes, jax.tree.leaves(args))]))
+    call = jax.jit(with_extras)(*args)
+    results, extras = set_xla_metadata(call, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.map(tie, results)
 
 
 def fused(function: Callable[..., Any], *args: Any) -> Any:

@@ -69,7 +69,7 @@ def _solve(layout: Layout, leaves: list[Any]) -> Vector:
     failed = error > eps**0.6  # false for NaN, which no other method would mend
 
     def fall_back(u: Vector) -> Vector:
-        if tree.size(b) <= DENSE_LIMIT:
+        if tree.size(b) <= DENSE_LIMIT and not control.is_split(b):
             return _dense_where(failed, forward, b, u)
         other, found = _lsqr(forward, transposed, b, eps**0.8)
         other_error = _length(forward(other) - b)

@@ -96,8 +96,16 @@ def _differentiable(problem: Problem) -> Solution:
         return call_compiled(schedule.run, layout.unpack(jax.lax.stop_gradient(leaves)))
 
     @jax.custom_jvp
-    def run(*leaves: Any) -> Solution:
+    def with_rule(*leaves: Any) -> Solution:
         return call_compiled(schedule.run, layout.unpack(leaves))
+
+    def run(*leaves: Any) -> Solution:
+        return with_rule(*leaves) if checks.is_concrete(leaves) else shielded(*leaves)
+
+    # Differentiating a scan in reverse strips the rule from a bare custom_jvp, which would break
+    # the next derivative. It leaves a checkpoint whole, and this one recomputes nothing.
+    policy = jax.checkpoint_policies.everything_saveable
+    shielded = jax.checkpoint(lambda *leaves: with_rule(*leaves), prevent_cse=False, policy=policy)
 
     def rule(leaves: Sequence[Any], tangents: Sequence[Any]) -> tuple[Solution, Solution]:
         if diff is None:
@@ -121,5 +129,5 @@ def _differentiable(problem: Problem) -> Solution:
         zeros = zero_from_primal(solution, symbolic_zeros=True)
         return solution, dataclasses.replace(zeros, **dots)
 
-    run.defjvp(rule, symbolic_zeros=True)
+    with_rule.defjvp(rule, symbolic_zeros=True)
     return run(*leaves)

@@ -115,3 +115,11 @@ def test_an_argument_that_the_compiler_finds_unused():
         return jnp.stack([total, unused])[0]
 
     assert jax.jit(lambda *args: kernel.as_one(count, *args))(2.0, 3.0) == 127
+
+
+def test_arguments_that_xla_finds_no_use_for():
+    def program(x, y):
+        kept = kernel.as_one(lambda x, y, zero: (x + 0 * y.astype(int), x * zero), x, y, 0.0)
+        return kept, lax.while_loop(lambda c: c[0] < x, lambda c: (c[0] + 1, c[1] + y), (0.0, 0.0))
+
+    assert jax.jit(program)(3.0, 2.0) == ((3, 0), (3, 6))

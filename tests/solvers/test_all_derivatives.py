@@ -1,0 +1,212 @@
+"""Derivatives of solutions against closed forms, for each solver that has them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import sparse
+
+import fomjax as fom
+from fomjax import Status, functions, sets
+from tests.solvers import models
+from tests.solvers.models import ALL, IMPLICIT, SUBGRADIENT, absolute, parabola
+
+PROBLEM = models.planted()
+each = lambda names: pytest.mark.parametrize("name", names)
+close = lambda actual, expected, rtol=1e-5: np.testing.assert_allclose(
+    actual, expected, rtol=rtol, atol=rtol * np.abs(expected).max()
+)
+
+
+@each(IMPLICIT)
+@pytest.mark.parametrize("diff", ["implicit", "unroll"])
+def test_through_closures_in_jit_and_vmap(name, diff):
+    def solve(theta, lam):
+        solution = models.solve(name, parabola(theta), None, absolute(lam), 0.0, diff=diff)
+        return jnp.stack([solution.x, solution.value])
+
+    theta, lam = np.array([3.0, -4.0, 0.3]), np.array([1.0, 1.5, 1.0])
+    by_theta, by_lam = jax.jit(jax.vmap(jax.jacrev(solve, (0, 1))))(theta, lam)
+    close(by_theta, [[1, 1], [1, -1.5], [0, 0.3]])
+    close(by_lam, [[-1, 2], [1, 2.5], [0, 0]])
+
+
+@each(IMPLICIT)
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_a_lasso_in_its_matrix_target_and_penalty(name, dtype):
+    weights = np.arange(1.0, 7.0, dtype=dtype)
+    support, signs = PROBLEM.x != 0, np.sign(PROBLEM.x)
+
+    def closed_form(M, b, lam):
+        S = M[:, support]
+        return jnp.linalg.solve(S.T @ S, b @ S - lam * signs[support]) @ weights[support]
+
+    data = [np.asarray(field, dtype) for field in PROBLEM.data]
+    ours = jax.jit(jax.grad(lambda *data: models.lasso(name, *data).x @ weights, (0, 1, 2)))(*data)
+    expected = jax.jit(jax.grad(closed_form, (0, 1, 2)))(*PROBLEM.data)
+    for actual, reference in zip(ours, expected, strict=True):
+        assert actual.dtype == dtype
+        close(actual, reference, 1e-5 if dtype == "float64" else 1e-2)
+
+
+def shrunk(name, theta, **options):
+    """argmin ½(x − 4)² + ½θx² = 4/(1 + θ), and the minimum 8θ/(1 + θ)."""
+    solution = models.solve(name, parabola(4.0), None, parabola(0.0, theta), 0.0, **options)
+    return jnp.stack([solution.x, solution.value])
+
+
+NESTINGS = [(outer, inner) for outer in (jax.jacfwd, jax.jacrev) for inner in (jax.jacfwd, jax.jacrev)]
+
+
+@pytest.mark.parametrize(
+    ("name", "outer", "inner"),
+    [("fista", *pair) for pair in NESTINGS]
+    + [(name, *NESTINGS[i % 4]) for i, name in enumerate(IMPLICIT) if name != "fista"],
+)
+def test_second_derivatives(name, outer, inner):
+    close(jax.jit(outer(inner(lambda theta: shrunk(name, theta))))(1.0), [1, -2])
+
+
+def test_second_derivatives_through_scan_vmap_and_unrolling():
+    def total(theta, **options):
+        body = lambda sum_, c: (sum_ + shrunk("fista", theta * c, **options), None)
+        return jax.lax.scan(body, jnp.zeros(2), jnp.ones(3))[0]
+
+    close(jax.jit(jax.jacrev(jax.jacrev(total)))(1.0), [3, -6])
+    close(jax.vmap(jax.hessian(jax.jit(total)))(jnp.ones(2)), [[3, -6]] * 2)
+    close(jax.jit(jax.hessian(lambda theta: total(theta, diff="unroll", max_iter=99)))(1.0), [3, -6], 1e-4)
+
+
+def test_second_derivatives_through_scan_and_a_threshold_search():
+    def total(theta):
+        def body(sum_, c):  # on the simplex, x₁ = (θ²c + 1)/2 for these targets
+            target = jnp.array([c * theta**2, 0.0, -9.0])
+            return sum_ + fom.fista(parabola(target), sets.simplex(), jnp.zeros(3)).x[0] ** 2, None
+
+        return jax.lax.scan(body, 0.0, jnp.ones(2))[0]
+
+    close(jax.jit(jax.grad(jax.grad(total)))(0.5), 2 * (3 * 0.5**2 + 1))
+
+
+def test_a_solve_inside_another_s_oracle():
+    def outer(theta):
+        # The inner minimum is the Huber function, whose slope beyond 1 is 1.
+        huber = lambda x: fom.fista(parabola(x), functions.l1(), 0.0).value
+        prox = lambda v, alpha: fom.prox_gradient(parabola(v), absolute(alpha * theta), 0.0).x
+        g = fom.Function(lambda x: theta * jnp.abs(x), prox=prox)
+        return fom.fista(lambda x: huber(x) + (x - 5 * theta) ** 2, g, 0.0).x
+
+    close(jax.jit(jax.value_and_grad(outer))(1.0), [4, 4.5])
+
+
+@each(["prox_gradient", "fista", "sfista", "adlpmm", "nested_fista"])
+def test_exact_zeros_and_a_singular_system(name):
+    def solve(M, b, lam):
+        return models.lasso(name, M, b, lam).x
+
+    slope = jax.jit(jax.jacfwd(solve, 2))
+    regular = slope(np.array([[1, 0, 0.2], [0, 1, 0.1]]), np.array([3, 0.2]), 1.0)
+    close(regular, [-1, 0, 0])
+    assert name in ("sfista", "nested_fista") or regular[1:].tolist() == [0, 0]
+    singular = slope(np.array([[1.0, 1, 0], [0, 0, 0]]), np.array([3.0, 0]), 1.0)
+    close(singular.sum(), -1)
+
+
+def test_a_singular_system_in_reverse():
+    solve = lambda lam: models.lasso("fista", np.ones((1, 2)), np.array([3.0]), lam).x
+    close(jax.jacrev(solve)(1.0), [-0.5, -0.5])
+
+
+@pytest.mark.parametrize(("diff", "expected"), [("implicit", 0), ("unroll", 0.25), ("none", 0)])
+def test_the_start_matters_only_when_unrolled(diff, expected):
+    solve = lambda x0: fom.prox_gradient(parabola(3.0), None, x0, step=0.5, max_iter=2, tol=0, diff=diff).x
+    assert jax.grad(solve)(0.0) == expected
+
+
+def test_unrolling_learns_a_step_and_passes_over_rejected_trials():
+    options = {"max_iter": 2, "tol": 0, "diff": "unroll"}
+    by_step = jax.grad(lambda t: fom.prox_gradient(parabola(3.0), None, 0.0, step=t, **options).x)
+    close(by_step(0.5), 3)  # x = 3 − 3(1 − t)²
+    step = fom.Backtracking(initial=500.0)
+    root = lambda c: fom.fista(lambda x: x - 2 * c * jnp.sqrt(x), None, 9.0, step=step, diff="unroll").x
+    close(jax.jit(jax.grad(root))(2.0), 4)  # x = c²
+
+
+@each(IMPLICIT)
+def test_a_failed_instance_has_nan_derivatives_and_spoils_no_other(name):
+    def total(theta):
+        solution = jax.vmap(lambda t: models.solve(name, parabola(t), None, absolute(1.0), 0.0))(theta)
+        return solution.x.sum(), solution.status
+
+    slope, status = jax.jit(jax.grad(total, has_aux=True))(np.array([3, np.nan, -2]))
+    assert status[1] == Status.NON_FINITE
+    np.testing.assert_allclose(slope, [1, np.nan, 1], rtol=1e-5)
+
+
+@pytest.mark.parametrize("diff", ["implicit", "unroll"])
+def test_a_failed_line_search_has_nan_derivatives(diff):
+    def solve(theta, sign):
+        f = fom.Function(lambda x: (x - theta) ** 2, grad=lambda x: 2 * sign * (x - theta))
+        solution = fom.fista(f, None, 0.0, diff=diff)
+        return solution.x, solution.status
+
+    slope, status = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(np.ones(2), np.array([1.0, -1]))
+    assert status[1] == Status.LINE_SEARCH_FAILED
+    np.testing.assert_allclose(slope, [1, np.nan], rtol=1e-5)
+
+
+@each(SUBGRADIENT)
+def test_subgradient_methods_must_be_told_how(name):
+    solve = lambda theta, **options: models.solve(name, parabola(theta), None, None, 0.0, **options).x
+    with pytest.raises(TypeError, match="adlpmm or sfista"):
+        jax.grad(solve)(1.0)
+    with pytest.raises(ValueError, match="no implicit derivative"):
+        solve(1.0, diff="implicit")
+    assert jax.grad(lambda theta: solve(theta, diff="none"))(1.0) == 0
+
+
+@each(ALL)
+def test_unrolling_costs_nothing_until_it_is_differentiated(name):
+    def loops(diff):
+        program = jax.jit(lambda lam: models.lasso(name, *PROBLEM[:2], lam, diff=diff).x).lower(0.7)
+        return program.as_text().count("stablehlo.while")
+
+    assert loops("unroll") == loops("none") > 0
+
+
+def test_the_value_moves_with_the_bounds_of_a_set():
+    solve = lambda upper: fom.fista(parabola(jnp.array([3.0, 0.5])), sets.box(0, upper), jnp.zeros(2))
+    close(jax.grad(lambda upper: solve(upper).value)(1.0), -2)
+
+
+def test_complex_solutions():
+    solve = lambda lam: fom.fista(parabola(3 + 4j), lam * functions.l1(), 0j).x
+    close(jax.jacfwd(solve)(1.0), -0.6 - 0.8j)
+    close(jax.grad(lambda lam: solve(lam).imag)(1.0), -0.8)
+
+
+def test_the_stored_values_of_a_large_sparse_matrix():
+    size = 100_000
+    generator = np.random.default_rng(0)
+    values, b = generator.uniform(1, 2, size), generator.normal(size=size)
+    indices = np.stack([np.arange(size), generator.permutation(size)], 1)
+
+    def total(values):
+        A = sparse.BCOO((values, indices), shape=(size, size))
+        return fom.fista(functions.least_squares(A, b), 0.5 * functions.l1(), jnp.zeros(size), tol=1e-12).x.sum()
+
+    compiled = jax.jit(jax.grad(total)).lower(values).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 200 * 8 * size
+    # With one entry v in each row and column, x = (vb − λ sign b)/v² wherever that keeps its sign.
+    expected = np.where(np.abs(values * b) > 0.5, np.sign(b) / values**3 - b / values**2, 0)
+    close(compiled(values), expected)
+
+
+def test_memory_does_not_grow_with_the_iterations():
+    def memory(max_iter, diff):
+        f = lambda theta: fom.fista(parabola(theta), None, jnp.zeros(1000), max_iter=max_iter, diff=diff)
+        compiled = jax.jit(jax.grad(lambda theta: f(theta).x.sum())).lower(np.ones(1000)).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    assert memory(10**6, "implicit") == memory(10, "implicit")
+    assert memory(10_000, "unroll") < 8 * 1000 * 10_000 / 4
