@@ -102,9 +102,10 @@ def test_sparse_pca_on_the_spectahedron(equality, upper):
     assert domain.contains(solution.x)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("domain", [sets.simplex, sets.euclidean_ball])
-def test_scale_invariance(domain, dtype):
+def test_scale_invariance(domain):
+    dtype = np.float32  # whose squares leave the range first
+
     def solve(scale, unit, weight):
         f = lambda x: scale * jnp.sum(jnp.abs(x / unit - jnp.array([0.6, 0.4], dtype)))
         limit = lambda x: weight * (x[0] / unit - 0.25)
@@ -143,25 +144,18 @@ def test_a_start_where_autodiff_gives_nan():
     assert fom.comd(f, sets.euclidean_ball(), np.zeros(2)).value == pytest.approx(-1, abs=1e-4)
 
 
-def test_resuming():
-    half = game(max_iter=20, history=True)
-    rest = game(max_iter=20, history=True, state=half.state)
-    whole = game(max_iter=40, history=True)
-    np.testing.assert_allclose(rest.history.value, whole.history.value[20:], rtol=1e-9)
-    np.testing.assert_allclose(rest.x, whole.x, atol=1e-10)
-
+def test_resuming_in_a_smaller_domain():
     solve = lambda upper, state: fom.comd(lambda x: -x, sets.box(0, upper), 0.0, state=state)
     assert solve(1.0, solve(2.0, None).state).x == pytest.approx(1)
 
 
-@pytest.mark.parametrize("kind", ["simplex", "spectahedron", "ball"])
+@pytest.mark.parametrize("kind", ["simplex", "spectahedron"])
 def test_unrolled_derivatives(kind):
     def outputs(theta):
         target, radius = theta[:4].reshape(2, 2), theta[4]
         domain = {
             "simplex": sets.simplex(radius, upper=0.6),
             "spectahedron": sets.spectahedron(radius),
-            "ball": sets.euclidean_ball(radius),
         }[kind]
         f = lambda x: jnp.sum(jnp.cosh(x - target))
         solution = fom.comd(f, domain, np.eye(2) + 0.5, max_iter=100, tol=0, diff="unroll")

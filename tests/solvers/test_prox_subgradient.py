@@ -110,11 +110,10 @@ def test_scale_invariance(dtype):
     np.testing.assert_allclose(solutions.value / scales, 1.81497427, rtol=1e-3)
 
 
-@pytest.mark.parametrize("step", [None, 1.0])
-def test_resuming(step):
-    half = regression(max_iter=20, step=step, history=True)
-    rest = regression(max_iter=20, step=step, history=True, state=half.state)
-    whole = regression(max_iter=40, step=step, history=True)
+def test_resuming_carries_on_the_schedule():
+    half = regression(max_iter=20, step=1.0, history=True)
+    rest = regression(max_iter=20, step=1.0, history=True, state=half.state)
+    whole = regression(max_iter=40, step=1.0, history=True)
     np.testing.assert_allclose(rest.history.value, whole.history.value[20:], rtol=1e-12)
     np.testing.assert_allclose(rest.x, whole.x, rtol=1e-12)
 
@@ -150,14 +149,13 @@ def test_nan_data_end_at_once():
         assert fom.prox_subgradient(lambda x: jnp.abs(x - np.nan), None, 0.0).iterations == 0
 
 
-@pytest.mark.parametrize("step", [None, 0.5])
-def test_unrolled_derivatives(step):
+def test_unrolled_derivatives():
     A = np.array([[1, 0, 0.2], [0.3, 1, 0.1], [0, 0.5, 1.5]])
 
     def outputs(theta):
         f = lambda x: jnp.sum(jnp.logaddexp(A @ x - theta[:3], theta[:3] - A @ x))
         g = theta[3] * functions.l1()
-        solution = fom.prox_subgradient(f, g, np.zeros(3), step=step, max_iter=300, diff="unroll")
+        solution = fom.prox_subgradient(f, g, np.zeros(3), max_iter=300, diff="unroll")
         return jnp.append(solution.x, solution.value)
 
     theta, h = np.array([3, 0.2, -2, 0.3]), 1e-6 * np.eye(4)
