@@ -39,7 +39,11 @@ def solve(matvec: Callable[[PyTree], PyTree], b: PyTree) -> PyTree:
         transposed = lambda v: jax.linear_transpose(forward, rhs)(v)[0]
         return call_compiled(_solve, (Oracle(forward, rhs), Oracle(transposed, rhs), rhs))
 
-    return _join(lax.custom_linear_solve(apply, _split(b), backend, backend), b)
+    # custom_linear_solve can be transposed only if every leaf depends on the tangents.
+    rhs = _split(b)
+    nothing = 0 * tree.total(jax.tree.map(lambda leaf: leaf.ravel()[:1], rhs))
+    rhs = jax.tree.map(lambda leaf: leaf + nothing.astype(leaf.dtype), rhs)
+    return _join(lax.custom_linear_solve(apply, rhs, backend, backend), b)
 
 
 def _split(z: PyTree) -> Vector:
