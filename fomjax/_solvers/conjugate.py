@@ -70,7 +70,7 @@ class Conjugate(Node):
         affine: Whether ∇f* is affine.
     """
 
-    _static: ClassVar = ("affine",)
+    _static: ClassVar[tuple[str, ...]] = ("affine",)
     affine: bool
 
     def value(self, x: Vector) -> Array:
@@ -211,7 +211,7 @@ class ByDescent(Conjugate):
         return Effort(memory=memory._replace(x=None, other=None))
 
     def minimiser(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
-        fixed, *start = lax.stop_gradient((self, p, guess, effort))
+        fixed, start = lax.stop_gradient((self, (p, guess, effort)))
         x, effort = fixed._descend(*start)
         if self.differentiable:
             # A warm start that needs no steps would lose the derivative, so it comes from ∇f = p.

@@ -78,9 +78,9 @@ def dual_step(
     new = Dual(y, p, x)
 
     seen, start, last = lax.stop_gradient((new, Dual(w, p_w, u), old.y))
-    d, onward, unit = seen.y - start.y, seen.y - last, 1.0
+    d, onward = seen.y - start.y, seen.y - last
+    unit = 1.0 if _has_range(d) else positive_or(size, 1)
     if not _has_range(d):
-        unit = positive_or(size, 1)
         d, onward = d * (1 / unit), onward * (1 / unit)
     square, agreement = tree.inner_products((d, d), (d, onward))
     move = unit * jnp.sqrt(square)

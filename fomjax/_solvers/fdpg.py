@@ -48,8 +48,8 @@ class Survey(NamedTuple):
 class Check(NamedTuple):
     """The latest residual and its rounding level, with ‖y‖ and the size of the terms of Ax."""
 
-    residual: Array
-    noise: Array
+    residual: Scalar
+    noise: Scalar
     dual: Array
     image: Array
 

@@ -15,6 +15,7 @@ from fomjax._engine.method import RUNNING, Method, Report, Result
 from fomjax._engine.options import Callback, Options
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
+from fomjax._function import as_function
 from fomjax._solvers import dual_step as ds
 from fomjax._solvers import nested_residual as nr
 from fomjax._solvers import terms
@@ -23,7 +24,7 @@ from fomjax._solvers.fista import Momentum
 from fomjax._solvers.jacobian import linearisation_oracle
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, Trial, step_rule
 from fomjax._solvers.smooth import Bend
-from fomjax._solvers.subproblem import Block, Subproblem, Warm, block
+from fomjax._solvers.subproblem import Block, Map, Subproblem, Warm, block
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -35,8 +36,8 @@ class NestedFistaState(NamedTuple):
     search: Search
     warm: Warm
     scales: nr.Scales
-    duals: tuple[Vector, Vector]
-    units: tuple[Array, Array]
+    duals: tuple[Vector, ...]
+    units: tuple[Array, ...]
 
 
 class Iterate(NamedTuple):
@@ -49,7 +50,7 @@ class Iterate(NamedTuple):
     memory: NestedFistaState
     value: Array
     distance: Array
-    residual: Array
+    residual: Scalar
 
 
 class NestedFista(Method):
@@ -58,10 +59,12 @@ class NestedFista(Method):
     Attributes:
         g_role: "block" if g has a block of the inner dual, "prox" if A is the identity and z
             comes from the prox of g, and "none" if there is no g.
+        supplied: Whether the Jacobian is the user's, and so may disagree with the values.
+        bounded: Whether the inner loop has a fixed length, as reverse mode needs.
     """
 
     name: ClassVar = "nested_fista"
-    _static: ClassVar = ("g_role", "inner_max_iter", "bounded")
+    _static: ClassVar = ("g_role", "inner_max_iter", "supplied", "bounded")
 
     def __init__(
         self,
@@ -73,9 +76,10 @@ class NestedFista(Method):
         rule: StepRule,
         inner_max_iter: int,
         inner_tol: Scalar,
+        supplied: bool = False,
     ) -> None:
         self.phi, self.f, self.g, self.A, self.g_role, self.rule = phi, f, g, A, g_role, rule
-        self.inner_max_iter, self.inner_tol = inner_max_iter, inner_tol
+        self.inner_max_iter, self.inner_tol, self.supplied = inner_max_iter, inner_tol, supplied
         self.inner_rule, self.bounded = step_rule(None, inner_tol.dtype), False
 
     def _blocks(self, y: Vector) -> list[Block]:
@@ -125,7 +129,7 @@ class NestedFista(Method):
         gains = [b.gain for b in blocks]
         trial, uphill, found = NestedFista._measure(*seen, gains)
         scales, residual, noise, rounding = nr.measure(scales, found, lax.stop_gradient(tau))
-        accepted, status, searched = self.rule.judge(search, trial, False)
+        accepted, status, searched = self.rule.judge(search, trial, self.supplied)
 
         memory = NestedFistaState(
             z, x, Momentum(t, t - 1, tau), searched, answer.warm, scales, duals, units
@@ -158,12 +162,12 @@ class NestedFista(Method):
 
     def _measure(
         self,
-        at_y: tuple[Vector, Oracle, Oracle],
+        at_y: tuple[Vector, Map, Map],
         x: Vector,
         y: Vector,
         z: Vector,
-        duals: tuple[Vector, Vector],
-        splits: tuple[Vector, Vector],
+        duals: tuple[Vector, ...],
+        splits: tuple[Vector, ...],
         tau: Array,
         gains: list[Array],
     ) -> tuple[Trial, Array, nr.Findings]:
@@ -270,6 +274,7 @@ def nested_fista(
             step_rule(step, dtype),
             checks.as_count(inner_max_iter, "inner_max_iter", 1),
             options.non_negative(inner_tol, "inner_tol", dtype),
+            as_function(f, "f")._has("grad"),
         )
 
     return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

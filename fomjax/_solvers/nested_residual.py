@@ -52,7 +52,7 @@ def survey(
 
     (first, second), values = zip(*map(subgradient, blocks), strict=True)
     lengths = jnp.stack([ds.length(first), ds.length(second)])
-    value, size = sum(values), ds.length(x)
+    value, size = values[0] + values[1], ds.length(x)
     slope = blocks[0].gain * lengths[0] + blocks[1].gain * lengths[1]
     estimate = positive_or(value / slope / slope, positive_or(size / slope, 1))
     scales = Scales(value, slope, size, lengths)

@@ -99,7 +99,8 @@ class Subproblem:
         # A dual is read off as (a − prox_{αh}(a))/α, which loses it unless α is large enough.
         tau, duals, offsets = lax.stop_gradient((tau, warm.duals, [b.offset for b in blocks]))
         eps = tree.epsilon(tau)
-        self.units, self.longest, self.rounding = [], eps**-0.5, 0.0
+        self.units: list[Array] = []
+        self.longest, self.rounding = jnp.full_like(tau, eps**-0.5), jnp.zeros_like(tau)
         for b, dual, offset in zip(blocks, duals, offsets, strict=True):
             direction, size = normalise(dual)
             active = ds.overlap(direction, offset)

@@ -138,6 +138,20 @@ def test_derivatives(diff):
     np.testing.assert_allclose(actual, expected, atol=1e-5)
 
 
+def test_gradient_of_a_game_is_the_outer_product_of_the_strategies():
+    def outputs(G):
+        s = fom.nested_fista(functions.max(), lambda x: G @ x, sets.simplex(), None, jnp.zeros(2))
+        return jnp.stack([s.value, s.x[0]])
+
+    def first_weight(G):
+        return (G[1, 1] - G[0, 1]) / (G[0, 0] - G[0, 1] - G[1, 0] + G[1, 1])
+
+    G = jnp.array([[3.0, -1.0], [-2.0, 1.0], [-4.0, -3.0]])
+    of_value, of_weight = jax.jit(jax.jacrev(outputs))(G)
+    np.testing.assert_allclose(of_value, np.outer([3, 4, 0], [2, 5]) / 49, atol=1e-6)
+    np.testing.assert_allclose(of_weight, jax.grad(first_weight)(G), atol=1e-6)
+
+
 def test_mistakes():
     phi, x0 = functions.max(), np.zeros(2)
     transposed = fom.Function(squares(np.ones((3, 2))), grad=lambda x: jnp.ones((2, 3)))
