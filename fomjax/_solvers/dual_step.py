@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.method import RUNNING
 from fomjax._engine.solution import Status
@@ -17,6 +18,8 @@ from fomjax._solvers.conjugate import Dual, Effort
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.line_search import Search, StepRule, Trial
 from fomjax._tree import Scalar, Vector
+
+T = TypeVar("T")
 
 GAP_ROOM = 32
 """A relative gap may be this many times `tol`. It sums rounding errors that a norm averages."""
@@ -97,6 +100,13 @@ def dual_step(
     return state, Outcome(new, v, move, accepted, status)
 
 
+def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, except inside `shard_map`, where `vmap` of it breaks the types of shared data."""
+    if control.is_manual():
+        return tree.where(condition, if_true(), if_false())
+    return lax.cond(condition, if_true, if_false)
+
+
 def _once(s: Array, like: Vector, compute: Callable[[], Vector]) -> Vector:
     """`compute()`, behind a branch if it is large.
 
@@ -105,7 +115,7 @@ def _once(s: Array, like: Vector, compute: Callable[[], Vector]) -> Vector:
     """
     if tree.size(like) < LARGE:
         return compute()
-    return lax.cond(s > 0, compute, lambda: like * jnp.nan)
+    return branch(s > 0, compute, lambda: like * jnp.nan)
 
 
 def _has_range(v: Vector) -> bool:

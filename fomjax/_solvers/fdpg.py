@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax import _checks as checks
-from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Callback, Options
@@ -125,9 +124,8 @@ class Fdpg(Method):
 
         period = PERIOD if tree.size(point.y) < ds.LARGE else 2 * PERIOD
         due = accepted & ((steps < 4) | (steps % period == 0))
-        seen = lambda: lax.stop_gradient((self, point, v(), s, survey))
-        fresh = lambda: control.vary(Fdpg._check(*seen()), control.varying_axes(state.check))
-        check = lax.cond(due, fresh, lambda: state.check)
+        fresh = lambda: Fdpg._check(*lax.stop_gradient((self, point, v(), s, survey)))
+        check = ds.branch(due, fresh, lambda: state.check)
         residual = jnp.maximum(check.residual, ascent.effort.error)
         check = check._replace(residual=jnp.where(s > longest, jnp.inf, residual))
         status = jnp.where(ascent.effort.failed, int(Status.LINE_SEARCH_FAILED), status)
