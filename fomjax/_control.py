@@ -84,3 +84,18 @@ def repair(needed: Any, fix: Callable[[T], T], value: T) -> T:
     instance needs it. It has no reverse-mode derivative.
     """
     return while_loop(lambda c: c[0], lambda c: (c[0] & False, fix(c[1])), (needed, value))[1]
+
+
+def shield(function: Callable[..., T], *args: Any) -> T:
+    """`function(*args)`, keeping the custom derivative rules inside it.
+
+    Differentiating a scan in reverse can strip the rule from a bare `custom_jvp`, which breaks the
+    next derivative. It leaves a checkpoint whole, and this one recomputes nothing. JAX cannot keep
+    complex values across it, so those go unshielded.
+    """
+    leaves = jax.tree.leaves(args)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    if not traced or any(map(jax.numpy.iscomplexobj, leaves)):
+        return function(*args)
+    policy = jax.checkpoint_policies.everything_saveable
+    return jax.checkpoint(lambda *args: function(*args), prevent_cse=False, policy=policy)(*args)

@@ -114,7 +114,9 @@ def as_one(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args), list(extras.values())
 
     def tie(leaf: Any) -> Any:  # only to extras that leave its type under shard_map as it is
-        own = [e for e, axes in zip(extras, kinds, strict=True) if axes <= control.varying_axes(leaf)]
+        own = [
+            e for e, axes in zip(extras, kinds, strict=True) if axes <= control.varying_axes(leaf)
+        ]
         return lax.optimization_barrier((leaf, own))[0]
 
     args = jax.tree.map(lax.optimization_barrier, args)

@@ -36,7 +36,7 @@ def accelerator_width(instance_bytes: int) -> int:
 
 
 def run(layout: Layout, leaves: list[Any]) -> Solution:
-    """Solve the problem `layout.unpack(leaves)`. However many `vmap`s map it, they are one batch."""
+    """Solve the problem `layout.unpack(leaves)`. All the `vmap`s around it form one batch."""
     problem = layout.unpack(leaves)
     layout, leaves = pack((problem, problem.method.shortcut()))
     return _batchable(Batch(layout))(leaves)

@@ -3,26 +3,23 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._engine import implicit, schedule, unroll
-from fomjax._engine.capture import Oracle, call_compiled, pack
+from fomjax._engine import derivatives
+from fomjax._engine.capture import Oracle
 from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
 from fomjax._engine.options import Options, tolerance
 from fomjax._engine.solution import Solution, Status, warn_unconverged
 from fomjax._tree import PyTree, Vector
-
-_RULES = {"implicit": implicit.tangents, "unroll": unroll.tangents}
 
 
 def solve(
@@ -34,11 +31,11 @@ def solve(
     if has_rule and options.diff is None:
         options = dataclasses.replace(options, diff="implicit")
     if options.diff == "implicit" and not has_rule:
-        raise ValueError(_no_rule(method))
+        raise ValueError(derivatives.no_rule(method))
     if state is not None and not all(map(_is_array, jax.tree.leaves(state))):
         raise TypeError(f"state must be the .state of an earlier solution, got {state!r}")
     problem = Problem(method, start, state, tolerance(tol, tree.real_dtype(start)), options)
-    solution = _differentiable(problem)
+    solution = derivatives.run(problem)
 
     if checks.is_concrete(solution.status, problem.tol):
         status, exhaustive = Status(int(solution.status)), problem.tol == 0
@@ -80,54 +77,3 @@ def _cast(x: Vector, dtype: Any, axes: frozenset[Any]) -> Vector:
         return leaf if leaf.dtype == wide and not jax.typeof(leaf).weak_type else leaf.astype(wide)
 
     return control.vary(jax.tree.map(widen, x), axes)
-
-
-def _no_rule(method: Method) -> str:
-    return (
-        f"{method.name} has no implicit derivative, and unrolling it is wrong for a non-smooth f. "
-        'Solve with adlpmm or sfista, or pass diff="unroll" (smooth f only) or diff="none"'
-    )
-
-
-def _differentiable(problem: Problem) -> Solution:
-    diff = problem.options.diff
-    layout, leaves = pack(problem)
-    if diff == "none":
-        return call_compiled(schedule.run, layout.unpack(jax.lax.stop_gradient(leaves)))
-
-    @jax.custom_jvp
-    def with_rule(*leaves: Any) -> Solution:
-        return call_compiled(schedule.run, layout.unpack(leaves))
-
-    def run(*leaves: Any) -> Solution:
-        return with_rule(*leaves) if checks.is_concrete(leaves) else shielded(*leaves)
-
-    # Differentiating a scan in reverse strips the rule from a bare custom_jvp, which would break
-    # the next derivative. It leaves a checkpoint whole, and this one recomputes nothing.
-    policy = jax.checkpoint_policies.everything_saveable
-    shielded = jax.checkpoint(lambda *leaves: with_rule(*leaves), prevent_cse=False, policy=policy)
-
-    def rule(leaves: Sequence[Any], tangents: Sequence[Any]) -> tuple[Solution, Solution]:
-        if diff is None:
-            raise TypeError(_no_rule(layout.unpack(leaves).method))
-        solution = run(*leaves)  # not the bare loop, so that this rule has derivatives too
-        moving = [i for i, dot in enumerate(tangents) if not isinstance(dot, SymbolicZero)]
-
-        def push(function: Callable[[Problem], Any]) -> Any:
-            def moved(*values: Any) -> Any:
-                changed = dict(zip(moving, values, strict=True))
-                return function(layout.unpack([changed.get(i, v) for i, v in enumerate(leaves)]))
-
-            return jax.jvp(moved, [leaves[i] for i in moving], [tangents[i] for i in moving])[1]
-
-        with control.full_precision():
-            dots = _RULES[diff](layout.unpack(leaves), solution, push)
-        usable = solution.status <= int(Status.STALLED)
-        dots = jax.tree.map(
-            lambda dot: dot if dot.dtype == jax.float0 else checks.nan_unless(usable, dot), dots
-        )
-        zeros = zero_from_primal(solution, symbolic_zeros=True)
-        return solution, dataclasses.replace(zeros, **dots)
-
-    with_rule.defjvp(rule, symbolic_zeros=True)
-    return run(*leaves)

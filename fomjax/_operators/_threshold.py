@@ -88,7 +88,7 @@ def _shift(
 def _shift_jvp(kind: _Kind, primals: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiate φ(ν) = 0 with each entry kept on its piece."""
     (active, _, a, b, lower, upper), (_, dx, da, db, dlower, dupper) = primals, tangents
-    z, level = result = _shift(kind, *primals)
+    z, level = result = control.shield(functools.partial(_shift, kind), *primals)
     p = clip(z, lower, upper, kind.strict)
     below, above = sides(z, lower, upper, kind.strict)
     moving = ~(below | above) & (a != 0)

@@ -55,7 +55,9 @@ def shrunk(name, theta, **options):
     return jnp.stack([solution.x, solution.value])
 
 
-NESTINGS = [(outer, inner) for outer in (jax.jacfwd, jax.jacrev) for inner in (jax.jacfwd, jax.jacrev)]
+NESTINGS = [
+    (outer, inner) for outer in (jax.jacfwd, jax.jacrev) for inner in (jax.jacfwd, jax.jacrev)
+]
 
 
 @pytest.mark.parametrize(
@@ -74,7 +76,11 @@ def test_second_derivatives_through_scan_vmap_and_unrolling():
 
     close(jax.jit(jax.jacrev(jax.jacrev(total)))(1.0), [3, -6])
     close(jax.vmap(jax.hessian(jax.jit(total)))(jnp.ones(2)), [[3, -6]] * 2)
-    close(jax.jit(jax.hessian(lambda theta: total(theta, diff="unroll", max_iter=99)))(1.0), [3, -6], 1e-4)
+    close(
+        jax.jit(jax.hessian(lambda theta: total(theta, diff="unroll", max_iter=99)))(1.0),
+        [3, -6],
+        1e-4,
+    )
 
 
 def test_second_derivatives_through_scan_and_a_threshold_search():
@@ -119,7 +125,9 @@ def test_a_singular_system_in_reverse():
 
 @pytest.mark.parametrize(("diff", "expected"), [("implicit", 0), ("unroll", 0.25), ("none", 0)])
 def test_the_start_matters_only_when_unrolled(diff, expected):
-    solve = lambda x0: fom.prox_gradient(parabola(3.0), None, x0, step=0.5, max_iter=2, tol=0, diff=diff).x
+    solve = lambda x0: (
+        fom.prox_gradient(parabola(3.0), None, x0, step=0.5, max_iter=2, tol=0, diff=diff).x
+    )
     assert jax.grad(solve)(0.0) == expected
 
 
@@ -128,14 +136,18 @@ def test_unrolling_learns_a_step_and_passes_over_rejected_trials():
     by_step = jax.grad(lambda t: fom.prox_gradient(parabola(3.0), None, 0.0, step=t, **options).x)
     close(by_step(0.5), 3)  # x = 3 − 3(1 − t)²
     step = fom.Backtracking(initial=500.0)
-    root = lambda c: fom.fista(lambda x: x - 2 * c * jnp.sqrt(x), None, 9.0, step=step, diff="unroll").x
+    root = lambda c: (
+        fom.fista(lambda x: x - 2 * c * jnp.sqrt(x), None, 9.0, step=step, diff="unroll").x
+    )
     close(jax.jit(jax.grad(root))(2.0), 4)  # x = c²
 
 
 @each(IMPLICIT)
 def test_a_failed_instance_has_nan_derivatives_and_spoils_no_other(name):
     def total(theta):
-        solution = jax.vmap(lambda t: models.solve(name, parabola(t), None, absolute(1.0), 0.0))(theta)
+        solution = jax.vmap(lambda t: models.solve(name, parabola(t), None, absolute(1.0), 0.0))(
+            theta
+        )
         return solution.x.sum(), solution.status
 
     slope, status = jax.jit(jax.grad(total, has_aux=True))(np.array([3, np.nan, -2]))
@@ -150,14 +162,18 @@ def test_a_failed_line_search_has_nan_derivatives(diff):
         solution = fom.fista(f, None, 0.0, diff=diff)
         return solution.x, solution.status
 
-    slope, status = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(np.ones(2), np.array([1.0, -1]))
+    slope, status = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(
+        np.ones(2), np.array([1.0, -1])
+    )
     assert status[1] == Status.LINE_SEARCH_FAILED
     np.testing.assert_allclose(slope, [1, np.nan], rtol=1e-5)
 
 
 @each(SUBGRADIENT)
 def test_subgradient_methods_must_be_told_how(name):
-    solve = lambda theta, **options: models.solve(name, parabola(theta), None, None, 0.0, **options).x
+    solve = lambda theta, **options: (
+        models.solve(name, parabola(theta), None, None, 0.0, **options).x
+    )
     with pytest.raises(TypeError, match="adlpmm or sfista"):
         jax.grad(solve)(1.0)
     with pytest.raises(ValueError, match="no implicit derivative"):
@@ -175,7 +191,9 @@ def test_unrolling_costs_nothing_until_it_is_differentiated(name):
 
 
 def test_the_value_moves_with_the_bounds_of_a_set():
-    solve = lambda upper: fom.fista(parabola(jnp.array([3.0, 0.5])), sets.box(0, upper), jnp.zeros(2))
+    solve = lambda upper: fom.fista(
+        parabola(jnp.array([3.0, 0.5])), sets.box(0, upper), jnp.zeros(2)
+    )
     close(jax.grad(lambda upper: solve(upper).value)(1.0), -2)
 
 
@@ -193,7 +211,9 @@ def test_the_stored_values_of_a_large_sparse_matrix():
 
     def total(values):
         A = sparse.BCOO((values, indices), shape=(size, size))
-        return fom.fista(functions.least_squares(A, b), 0.5 * functions.l1(), jnp.zeros(size), tol=1e-12).x.sum()
+        return fom.fista(
+            functions.least_squares(A, b), 0.5 * functions.l1(), jnp.zeros(size), tol=1e-12
+        ).x.sum()
 
     compiled = jax.jit(jax.grad(total)).lower(values).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 200 * 8 * size
@@ -204,9 +224,11 @@ def test_the_stored_values_of_a_large_sparse_matrix():
 
 def test_memory_does_not_grow_with_the_iterations():
     def memory(max_iter, diff):
-        f = lambda theta: fom.fista(parabola(theta), None, jnp.zeros(1000), max_iter=max_iter, diff=diff)
+        f = lambda theta: fom.fista(
+            parabola(theta), None, jnp.zeros(1000), max_iter=max_iter, diff=diff
+        )
         compiled = jax.jit(jax.grad(lambda theta: f(theta).x.sum())).lower(np.ones(1000)).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
     assert memory(10**6, "implicit") == memory(10, "implicit")
-    assert memory(10_000, "unroll") < 8 * 1000 * 10_000 / 4
+    assert memory(10_000, "unroll") < 8 * 1000 * 10_000 / 5  # one vector for each step is 5× this
