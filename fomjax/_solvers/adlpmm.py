@@ -25,7 +25,7 @@ from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
 from fomjax._solvers import primal_dual as pd
 from fomjax._solvers.entrywise import is_entrywise
-from fomjax._solvers.operator_norm import estimate_norm
+from fomjax._solvers.operator_norm import estimate_norm, round_up
 from fomjax._solvers.restarts import Clock, Pace, adapt
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._solvers.units import Units, equilibrate, map_in, ones_like, over, term_in, times
@@ -118,6 +118,8 @@ class Adlpmm(Method):
 
         norm, scales = self._survey(units, x, Ax)
         rho = scales.rho if self.rho is None else self.rho
+        if self.rho is None and memory is not None:  # an old y may have all of its length to go
+            rho = jnp.maximum(rho, round_up(pd.first_usable(tree.norm(y) / scales.length / 16, rho), 1))
         pace = Pace(rho, norm, norm / 32)
         p, zero, count = x + pace.tau * pulled, jnp.zeros_like(norm), jnp.int32(0)
         sizes = pd.Sizes(scales.length, scales.slope, zero, zero)

@@ -27,8 +27,10 @@ def noise_like(like: Vector, seed: Scalar = 0) -> Vector:
         bits = lax.iota(np.uint32, leaf.size).reshape(leaf.shape)
         bits += (jnp.uint32(seed) * np.uint32(1021) + np.uint32(stream)) * np.uint32(0x9E3779B9)
         for factor in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):
-            bits = (bits ^ (bits >> 15)) * np.uint32(factor)
-        return ((bits >> 9).astype(tree.real_dtype(leaf)) + 0.5 - 2**22) * (3**0.5 / 2**22)
+            bits = (bits ^ lax.div(bits, np.uint32(2**15))) * np.uint32(factor)
+        return (lax.div(bits, np.uint32(2**9)).astype(tree.real_dtype(leaf)) + 0.5 - 2**22) * (
+            3**0.5 / 2**22
+        )
 
     leaves, structure = jax.tree.flatten(like)
     return structure.unflatten(
@@ -69,11 +71,24 @@ def estimate_norm(forward: Map, adjoint: Map, like: Vector) -> Array:
     steps = min(2 * rank, 12 + round(math.log2(max(1, tree.size(v)))))
     bands = lax.stop_gradient(control.scan(step, (u, v, 0 * length), steps)[1])
 
-    unit = jnp.max(bands)
-    alpha, beta = jnp.where(jnp.isfinite(bands / unit), bands / unit, 0).T
-    beside = jnp.diag(alpha[1:] * beta[:-1], 1)
-    square = jnp.linalg.eigvalsh(jnp.diag(alpha**2 + beta**2) + beside + beside.T)[-1]
-    # Any bound holds for A = 0, and a tiny one keeps the two terms from setting each other's scale.
-    return jnp.where(
-        unit == 0, tree.epsilon(unit) ** 1.5, round_up(MARGIN * unit * jnp.sqrt(square), 32)
-    )
+    # Any bound holds for A = 0. A tiny one keeps the two terms from setting each other's scale.
+    return jnp.where(jnp.max(bands) == 0, tree.epsilon(bands) ** 1.5, _bidiagonal_bound(bands))
+
+
+def _bidiagonal_bound(bands: Array) -> Array:
+    """The least number of a grid that exceeds a bidiagonal matrix's norm by the margin.
+
+    The norm lies between the largest entry and twice that. It is below s exactly if sI − T has
+    positive pivots, where T is tridiagonal with these entries beside a diagonal of zeros.
+    """
+    unit = round_up(MARGIN * jnp.max(bands), 1) / 2
+    candidates = np.exp2(np.arange(66) / 32).astype(bands.dtype)
+    entries = (MARGIN / unit * bands).ravel()
+
+    def eliminate(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
+        pivots, k = carry
+        entry = lax.dynamic_index_in_dim(entries, k, keepdims=False)
+        return (jnp.where(pivots > 0, candidates - entry**2 / pivots, 0), k + 1), None
+
+    pivots, _ = control.scan(eliminate, (candidates, jnp.int32(0)), entries.size)[0]
+    return unit * jnp.min(jnp.where(pivots > 0, candidates, candidates[-1]))

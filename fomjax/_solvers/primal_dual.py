@@ -26,6 +26,7 @@ from jax import Array, lax
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._solvers.operator_norm import noise_like, normalise, round_up
+from fomjax._solvers.units import log_sizes
 from fomjax._tree import PyTree, Scalar, Vector
 
 Prox = Callable[[Vector, Scalar], Vector]
@@ -54,7 +55,7 @@ class Scales(NamedTuple):
         first: |F(x₀)|, leaving out a term that is infinite.
         value: The latest |F| on record.
         peak: The greatest |F| on record.
-        edge: The length at which the proxes' own data lie.
+        edge: A share of the length at which the proxes' own data lie, or 0.
         rho: The penalty that suits the start.
     """
 
@@ -71,7 +72,7 @@ class Scales(NamedTuple):
         """From two lengths and a slope, which are 0 if unknown, and the objective's terms."""
         value = jnp.abs(jnp.asarray(sum(map(finite_or_zero, terms)), length.dtype))
         rho = round_up(first_usable(slope / first_usable(length, 1), 1), 1)
-        edge = first_usable(jnp.minimum(edge, length), length)
+        edge = SHARE * jnp.minimum(edge, length)
         return cls(SHARE * length, SHARE * slope, value, value, value, edge, rho)
 
     def record(self, value: Array) -> Scales:
@@ -125,7 +126,7 @@ def measure(scales: Scales, sizes: Sizes, rho: Array, drive: Scalar = 0.0) -> Me
     least = eps * scales.length
     all_lengths = length + slope / rho + least
     all_slopes = slope + jnp.maximum(rho * (length + least), drive)
-    by_length = jnp.minimum(all_lengths, length + first_usable(scales.length, jnp.inf))
+    by_length = jnp.clip(all_lengths, scales.edge, length + first_usable(scales.length, jnp.inf))
     by_slope = jnp.minimum(all_slopes, slope + first_usable(scales.slope, jnp.inf))
     # Near an optimal value of 0 the gap must not ask for more than rounding allows.
     by_value = jnp.maximum(scales.first, scales.value)
@@ -137,7 +138,7 @@ def measure(scales: Scales, sizes: Sizes, rho: Array, drive: Scalar = 0.0) -> Me
 
     noise = largest(eps / 2 * all_lengths, eps / 2 * all_slopes)
     # A prox rounds at the scale of its data, even where x is 0.
-    low, high = slope / by_length, by_slope / (length + scales.edge / 4)
+    low, high = slope / by_length, by_slope / (length + scales.edge)
     return Measure(largest(sizes.primal, sizes.dual) + noise, noise, low, high)
 
 
@@ -170,7 +171,10 @@ def reach(prox: Prox, v: Vector) -> tuple[Array, Array]:
         step, offset, limit = probe
         base = v * (offset == 0)
         move = prox(base + offset * signs, step) - base
-        return tree.norm(jax.tree.map(lambda d: jnp.where(jnp.abs(d) > limit, 0, d), move))
+        move = jax.tree.map(lambda d: jnp.where(jnp.abs(d) > limit, 0, jnp.abs(d)), move)
+        # Some edges may be huge bounds that stand for none, hence a geometric mean.
+        _, mean, count = log_sizes(move)
+        return jnp.where(offset == 0, tree.norm(move), jnp.exp2(mean) * jnp.sqrt(count))
 
     probes = np.array([steps, [0, 0, 0, 0, far, -far], limits], tree.real_dtype(v)).T
     moves = lax.map(distance, probes)

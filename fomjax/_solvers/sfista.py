@@ -182,7 +182,10 @@ class Sfista(Method):
         measure = pd.measure(scales, sizes, 1 / mu, drive)
         of_stage = pd.measure(scales, sizes._replace(primal=0 * mu), 1 / mu, drive).residual
         # Beside an x that goes to 0, the smoothing would never look small, and μ would collapse.
-        alone = sizes._replace(x=jnp.maximum(sizes.x, scales.edge / 4), dual=0 * mu)
+        alone = sizes._replace(
+            x=jnp.maximum(sizes.x, jnp.where(scales.edge > 0, scales.edge, scales.length)),
+            dual=0 * mu,
+        )
         smoothing = pd.measure(scales, alone, 1 / mu, drive)
 
         # A stage ends when it is solved to within the error of its smoothing, and μ falls if that

@@ -76,18 +76,24 @@ def _row_norms(apply: Map, source: Vector, target: Vector) -> Vector:
     return control.scan(add, start, PROBES)[0][0] * (1.25 / PROBES)  # E|N(0, 1)| is 1/1.25
 
 
-def _as_units(sizes: Vector) -> Vector:
-    """The sizes over their geometric mean. They are ones if they differ by no more than noise."""
+def log_sizes(sizes: Vector) -> tuple[Vector, Array, Array]:
+    """The log₂ of each positive entry less the mean (0 elsewhere), the mean, and the count."""
     known = jax.tree.map(lambda size: (size > 0) & (size < jnp.inf), sizes)
     logs = jax.tree.map(lambda size, k: jnp.log2(jnp.where(k, size, 1)), sizes, known)
     count = tree.total(jax.tree.map(lambda k, log: k.astype(log.dtype), known, logs))
     mean = tree.total(logs) / jnp.maximum(count, 1)
-    logs = jax.tree.map(lambda log, k: jnp.where(k, log - mean, 0), logs, known)
+    return jax.tree.map(lambda log, k: jnp.where(k, log - mean, 0), logs, known), mean, count
+
+
+def _as_units(sizes: Vector) -> Vector:
+    """The sizes over their geometric mean. They are ones if they differ by no more than noise."""
+    logs, _, count = log_sizes(sizes)
     uneven = (tree.inner(logs, logs) > count / 4) | (tree.largest(logs) > 2.5)
 
     def power(log: Array) -> Array:
         exponent = jnp.clip(jnp.round(jnp.where(uneven, log, 0)), -MAX_EXPONENT, MAX_EXPONENT)
-        return jnp.ldexp(jnp.ones_like(log), exponent.astype(jnp.int32))
+        bits = (exponent.astype(jnp.int32) + 127) * 2**23  # exp2 would not be exact
+        return lax.bitcast_convert_type(bits, jnp.float32).astype(log.dtype)
 
     return jax.tree.map(power, logs)
 
