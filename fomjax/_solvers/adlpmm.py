@@ -119,7 +119,9 @@ class Adlpmm(Method):
         norm, scales = self._survey(units, x, Ax)
         rho = scales.rho if self.rho is None else self.rho
         if self.rho is None and memory is not None:  # an old y may have all of its length to go
-            rho = jnp.maximum(rho, round_up(pd.first_usable(tree.norm(y) / scales.length / 16, rho), 1))
+            rho = jnp.maximum(
+                rho, round_up(pd.first_usable(tree.norm(y) / scales.length / 16, rho), 1)
+            )
         pace = Pace(rho, norm, norm / 32)
         p, zero, count = x + pace.tau * pulled, jnp.zeros_like(norm), jnp.int32(0)
         sizes = pd.Sizes(scales.length, scales.slope, zero, zero)

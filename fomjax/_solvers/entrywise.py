@@ -21,6 +21,8 @@ _ELEMENTWISE = frozenset(
     | {"sqrt", "rsqrt", "square", "pow", "integer_pow", "exp", "expm1", "log", "log1p"}
     | {"real", "imag", "conj", "complex", "convert_element_type", "copy", "stop_gradient", "pvary"}
 )
+# These qualify if their operand is a scalar, which shows as an empty list of axes.
+_ON_SCALARS = {"broadcast_in_dim": "broadcast_dimensions", "reduce_and": "axes"}
 
 
 def _is_elementwise(equation: Any) -> bool:
@@ -28,8 +30,9 @@ def _is_elementwise(equation: Any) -> bool:
     if name in ("custom_jvp_call", "jit"):
         inner = parameters["jaxpr" if name == "jit" else "call_jaxpr"]
         return all(map(_is_elementwise, inner.eqns))
-    spreads_a_scalar = name == "broadcast_in_dim" and not parameters["broadcast_dimensions"]
-    return name in _ELEMENTWISE or spreads_a_scalar
+    if name in _ON_SCALARS:
+        return not parameters[_ON_SCALARS[name]]
+    return name in _ELEMENTWISE
 
 
 @functools.lru_cache(maxsize=64)

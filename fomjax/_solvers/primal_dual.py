@@ -138,7 +138,7 @@ def measure(scales: Scales, sizes: Sizes, rho: Array, drive: Scalar = 0.0) -> Me
 
     noise = largest(eps / 2 * all_lengths, eps / 2 * all_slopes)
     # A prox rounds at the scale of its data, even where x is 0.
-    low, high = slope / by_length, by_slope / (length + scales.edge)
+    low, high = slope / by_length, by_slope / jnp.maximum(length, scales.edge / SHARE)
     return Measure(largest(sizes.primal, sizes.dual) + noise, noise, low, high)
 
 
@@ -162,7 +162,7 @@ def reach(prox: Prox, v: Vector) -> tuple[Array, Array]:
     second is the distance from 0 to the edge of its minimisers, found by coming in from afar.
     """
     span, signs = _span(v), jax.tree.map(jnp.sign, noise_like(v))
-    huge, far = 2.0**span, 2.0 ** (0.75 * span)
+    huge, far = 2.0**span, 2.0 ** (0.625 * span)
     steps = [1 / huge, 4 / huge, huge / 4, huge, huge, huge]
     # An entry that is not held by an edge comes back from afar with at least a rounding error.
     limits = [np.inf] * 4 + [far * tree.epsilon(v) / 16] * 2

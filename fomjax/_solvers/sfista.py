@@ -191,10 +191,12 @@ class Sfista(Method):
         # A stage ends when it is solved to within the error of its smoothing, and μ falls if that
         # error has not. It also ends when it drags on, and μ rises if the smoothing can afford it.
         age, total = stage.age + 1, stage.total + 1
-        solved = of_stage <= jnp.maximum(smoothing.residual, 4 * smoothing.noise)
+        noise = jnp.where(scales.edge > 0, smoothing.noise, measure.noise)
+        solved = of_stage <= jnp.maximum(smoothing.residual, 4 * noise)
         drags = age >= jnp.maximum(50, total // 4)
         ends = report.accepted & (report.residual < jnp.inf) & (solved | drags) & (age >= 3)
-        lower, higher = primal > 0.6 * stage.error, smoothing.residual < of_stage / 5
+        lower = (primal > 0.6 * stage.error) & (smoothing.residual > 8 * smoothing.noise)
+        higher = smoothing.residual < of_stage / 5
         factor = jnp.where(solved, jnp.where(lower, 1 / 4, 1), jnp.where(higher, 4, 1))
         next_mu = 1 / pd.admissible(1 / (factor * mu), measure, scales)
 

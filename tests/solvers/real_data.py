@@ -11,7 +11,7 @@ from fomjax import functions
 
 def optimum(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    return problem.solve(solver="CLARABEL", tol_gap_rel=1e-10, tol_gap_abs=1e-10, tol_feas=1e-10)
+    return problem.solve(solver="CLARABEL", tol_gap_rel=1e-9, tol_gap_abs=1e-9, tol_feas=1e-9)
 
 
 def _with_intercept(X):

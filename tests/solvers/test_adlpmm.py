@@ -95,14 +95,18 @@ def linear_program(A, b, c, **options):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "diff", "accuracy"),
-    [(np.float64, "implicit", 1e-5), (np.float32, "implicit", 1e-2), (np.float64, "unroll", 1e-5)],
+    ("dtype", "options", "accuracy"),
+    [
+        (np.float64, {}, 1e-5),
+        (np.float32, {}, 1e-2),
+        (np.float64, {"diff": "unroll", "tol": 1e-10}, 1e-5),
+    ],
 )
-def test_a_linear_programs_duals_and_derivatives(dtype, diff, accuracy):
+def test_a_linear_programs_duals_and_derivatives(dtype, options, accuracy):
     A, b, c, x, y = vertex(dtype)
 
     def outputs(b, c):
-        solution = linear_program(A, b, c, diff=diff, max_iter=2000)
+        solution = linear_program(A, b, c, max_iter=2000, **options)
         return (solution.value, solution.x, solution.dual), solution
 
     (value, of_x, of_dual), solution = jax.jit(jax.jacrev(outputs, (0, 1), has_aux=True))(b, c)

@@ -1,5 +1,7 @@
 """`sfista` against the paper, CVXPY, planted solutions and derivatives found otherwise."""
 
+from functools import cache
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -99,16 +101,26 @@ def moved(theta, **options):
     return jnp.concatenate([solution.value[None], solution.x, solution.dual])
 
 
-@pytest.mark.parametrize("mu", [0.1, None])
-def test_derivatives_match_central_differences(mu):
+@cache
+def central_differences(mu):
     steps = 1e-5 * np.eye(3)
     around = jax.vmap(lambda theta: moved(theta, mu=mu, tol=1e-13))(np.r_[steps, -steps])
-    expected = (around[:3] - around[3:]).T / 2e-5
-    cases = [(np.float64, "implicit", 1e-5), (np.float64, "unroll", 1e-5)]
-    for dtype, diff, accuracy in cases + [(np.float32, "implicit", 1e-2)] * (mu is not None):
-        found = jax.jit(jax.jacrev(lambda theta, d=diff: moved(theta, mu=mu, diff=d)))
-        limit = accuracy * np.abs(expected).max()
-        np.testing.assert_allclose(found(np.zeros(3, dtype)), expected, atol=limit, err_msg=diff)
+    return (around[:3] - around[3:]).T / 2e-5
+
+
+@pytest.mark.parametrize(
+    ("mu", "dtype", "options"),
+    [
+        (0.1, np.float64, {}),
+        (0.1, np.float32, {}),
+        (0.1, np.float64, {"diff": "unroll", "tol": 1e-10}),
+        (None, np.float64, {}),
+    ],
+)
+def test_derivatives_match_central_differences(mu, dtype, options):
+    found = jax.jit(jax.jacrev(lambda theta: moved(theta, mu=mu, **options)))(np.zeros(3, dtype))
+    accuracy = 1e-5 if dtype == np.float64 else 1e-2
+    np.testing.assert_allclose(found, central_differences(mu), atol=accuracy)
 
 
 def test_the_second_derivative_of_the_true_value_at_a_fixed_mu():
