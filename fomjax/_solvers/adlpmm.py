@@ -49,8 +49,8 @@ class Iterate(NamedTuple):
     z: Vector
     y: Vector
     p: Vector
-    Ax: Vector
-    pulled: Vector  # A*y
+    Ax: Any  # this and A*y are None in a solution's state
+    pulled: Any
     epoch: Epoch
     scales: pd.Scales
     sizes: pd.Sizes

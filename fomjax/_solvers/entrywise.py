@@ -48,7 +48,9 @@ def _plan(program: Program) -> list[frozenset[int]] | None:
     for equation, inputs, outputs in program.operations:
         used = frozenset().union(*map(of, inputs))
         # A call was traced for a scalar step, and cannot take an array in its place.
-        rigid = equation.primitive.name == "custom_jvp_call" and {step} in map(of, inputs)
+        rigid = equation.primitive.name == "custom_jvp_call" and frozenset({step}) in map(
+            of, inputs
+        )
         if used and (rigid or not _is_elementwise(equation)):
             return None
         sources.update(dict.fromkeys(outputs, used))
@@ -87,7 +89,7 @@ def entrywise_prox(prox: Oracle, v: Vector, steps: Vector) -> Vector:
         return jnp.asarray(read(program.results[index]), prox.out_types[index].dtype)
 
     pairs = zip(jax.tree.leaves(v), jax.tree.leaves(steps), strict=True)
-    return prox.out_structure.unflatten(for_leaf(i, *pair) for i, pair in enumerate(pairs))
+    return jax.tree.unflatten(prox.out_structure, [for_leaf(i, *p) for i, p in enumerate(pairs)])
 
 
 def _apply(equation: Any, operands: list[Any], count: int) -> list[Any]:

@@ -33,12 +33,13 @@ def noise_like(like: Vector, seed: Scalar = 0) -> Vector:
         )
 
     leaves, structure = jax.tree.flatten(like)
-    return structure.unflatten(
+    draws = [
         lax.complex(draw(v, 2 * i + 1), draw(v, 2 * i + 2))
         if jnp.iscomplexobj(v)
         else draw(v, 2 * i + 1)
         for i, v in enumerate(leaves)
-    )
+    ]
+    return jax.tree.unflatten(structure, draws)
 
 
 def normalise(v: Vector) -> tuple[Vector, Array]:
@@ -82,7 +83,7 @@ def _bidiagonal_bound(bands: Array) -> Array:
     positive pivots, where T is tridiagonal with these entries beside a diagonal of zeros.
     """
     unit = round_up(MARGIN * jnp.max(bands), 1) / 2
-    candidates = np.exp2(np.arange(66) / 32).astype(bands.dtype)
+    candidates = jnp.asarray(np.exp2(np.arange(66) / 32), bands.dtype)
     entries = (MARGIN / unit * bands).ravel()
 
     def eliminate(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:

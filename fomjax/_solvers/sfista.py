@@ -40,8 +40,8 @@ class Stage(NamedTuple):
         centre: The dual about which g is smoothed.
         unit: The unit of each entry of x.
         norm: ‖A‖ in those units.
-        scales: The scales of the smoothing error.
-        error: That error at the end of the stage before.
+        scales: The scales of the residual.
+        error: ‖Ax − prox(Ax + μ·centre)‖ at the end of the stage before.
         age: Steps in this stage.
         total: Steps in all.
     """
@@ -80,11 +80,14 @@ class Sfista(Method):
         free = isinstance(fista.rule, Adaptive) and fista.rule.initial is None
         self.rescales = free and mu is None and A.norm is None and is_entrywise(fista.g.prox)
 
-    def _inner(self, stage: Stage) -> Fista:
+    def _terms(self, stage: Stage) -> tuple[Smoothed, Proximable]:
         unit = stage.unit if self.rescales else None
         mu, centre = (stage.mu, stage.centre) if self.mu is None else (self.mu, None)
-        smoothed = Smoothed(self.fista.f, self.g, self.A, mu, centre, unit)
-        return self.fista._replace(f=smoothed, g=term_in(self.fista.g, unit))
+        return Smoothed(self.fista.f, self.g, self.A, mu, centre, unit), term_in(self.fista.g, unit)
+
+    def _inner(self, stage: Stage) -> Fista:
+        smoothed, h = self._terms(stage)
+        return self.fista._replace(f=smoothed, g=h)
 
     def _survey(self, x: Vector) -> tuple[Vector, Array, pd.Scales]:
         """The units of x, ‖A‖ in them, and the problem's scales as seen from x."""
@@ -203,12 +206,12 @@ class Sfista(Method):
         method, reached = lax.stop_gradient(self), Staged(new, stage)
         scales = control.repair(ends, lambda s: s.record(method.objective(reached)), scales)
         stage = stage._replace(scales=scales, age=age, total=total)
-        following = stage._replace(mu=next_mu, error=primal, age=0)
+        following = stage._replace(mu=next_mu, error=primal, age=0 * age)
         return tree.where(ends, following, stage), measure, ends
 
     def objective(self, state: Staged) -> Array:
-        fista, point = self._inner(state.stage), state.inner.point
-        return fista.f.unsmoothed_value(point) + fista.g.value(point.x)
+        (smoothed, h), point = self._terms(state.stage), state.inner.point
+        return smoothed.unsmoothed_value(point) + h.value(point.x)
 
     def result(self, state: Staged) -> Result:
         (inner, stage), image = state, state.inner.point.image
@@ -217,34 +220,34 @@ class Sfista(Method):
         violation = pd.violation(self.g.prox, image.Ax, stage.scales, 1 / stage.mu)
         return Result(x, value, memory, image.dual, tree.norm(violation))
 
-    def _at(self, dual: Vector, memory: SfistaState) -> tuple[Fista, Array]:
+    def _at(self, dual: Vector, memory: SfistaState) -> tuple[Smoothed, Proximable, Array]:
         """A smoothed problem that the solution solves, and a step for it."""
         stage, t = memory.stage, memory.inner.search.step
         if self.mu is None:
             t = jnp.minimum(t, stage.mu / stage.norm / stage.norm)
             stage = stage._replace(centre=dual)
-        return self._inner(stage), t
+        return *self._terms(stage), t
 
     def condition(self, x: Vector, dual: Vector, memory: SfistaState) -> tuple[Vector, Vector]:
-        (fista, t), x = self._at(dual, memory), over(x, memory.stage.unit)
-        point = fista.f.at(x)
-        return x - fista.g.prox(x - t * fista.f.gradient(point)[0], t), dual - point.image.dual
+        (f, h, t), x = self._at(dual, memory), over(x, memory.stage.unit)
+        point = f.at(x)
+        return x - h.prox(x - t * f.gradient(point)[0], t), dual - point.image.dual
 
     def dual_unit(self, memory: SfistaState) -> Scalar:
-        return 1 / jnp.sqrt(self._at(memory.y, memory)[1]) / jnp.sqrt(memory.stage.mu)
+        return 1 / jnp.sqrt(self._at(memory.y, memory)[2]) / jnp.sqrt(memory.stage.mu)
 
     def envelope(self, fixed: Self, x: Vector, dual: Vector, memory: SfistaState) -> Scalar:
-        (fista, t), still = self._at(dual, memory), fixed._at(dual, memory)[0]
+        (f, h, t), still = self._at(dual, memory), fixed._at(dual, memory)[0]
         x = over(x, memory.stage.unit)
-        v = x - t * still.f.gradient(still.f.at(x))[0]
+        v = x - t * still.gradient(still.at(x))[0]
         if self.mu is None:
-            return fista.f.value(fista.f.at(x)) + fista.g.envelope(v, t)
+            return f.value(f.at(x)) + h.envelope(v, t)
 
         # x does not minimise the true objective, so its own change counts: a Newton step gives it.
         here, jacobian = jax.linearize(lambda x: fixed.condition(x, dual, memory)[0], x)
         moved = x - linear_solve.solve(jacobian, self.condition(x, dual, memory)[0] - here)
-        of_h = fista.g.envelope(v, t) + tree.inner((v - x) / t, moved)
-        return fista.f.unsmoothed_value(fista.f.at(moved)) + of_h
+        of_h = h.envelope(v, t) + tree.inner((v - x) / t, moved)
+        return f.unsmoothed_value(f.at(moved)) + of_h
 
 
 def sfista(
