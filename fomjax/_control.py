@@ -7,6 +7,7 @@ its type. The loops here cast a constant start to the type that the body gives i
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -98,4 +99,5 @@ def shield(function: Callable[..., T], *args: Any) -> T:
     if not traced or any(map(jax.numpy.iscomplexobj, leaves)):
         return function(*args)
     policy = jax.checkpoint_policies.everything_saveable
-    return jax.checkpoint(lambda *args: function(*args), prevent_cse=False, policy=policy)(*args)
+    wrap = functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
+    return wrap(wrap(lambda *args: function(*args)))(*args)  # linearising peels one off

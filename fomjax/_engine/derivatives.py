@@ -34,25 +34,24 @@ def run(problem: Problem) -> Solution:
     layout, leaves = pack(problem)
     if problem.options.diff == "none":
         return _solve(layout, *jax.lax.stop_gradient(leaves))
-    # The shield would also save all that unrolling's own checkpoints mean to recompute.
-    return _with_rule(layout, leaves, shield=problem.options.diff == "implicit")
+    return _with_rule(layout)(*leaves)
 
 
 def _solve(layout: Layout, *leaves: Any) -> Solution:
     return call_compiled(schedule.run, layout.unpack(leaves))
 
 
-def _with_rule(layout: Layout, leaves: Sequence[Any], *, shield: bool = True) -> Solution:
+def _with_rule(layout: Layout) -> Callable[..., Solution]:
     solve = jax.custom_jvp(functools.partial(_solve, layout))
     solve.defjvp(functools.partial(_rule, layout), symbolic_zeros=True)
-    return control.shield(solve, *leaves) if shield else solve(*leaves)
+    return solve
 
 
 def _rule(layout: Layout, leaves: Sequence[Any], dots: Sequence[Any]) -> tuple[Solution, Solution]:
     problem = layout.unpack(leaves)
     if problem.options.diff is None:
         raise TypeError(no_rule(problem.method))
-    solution = _with_rule(layout, leaves)  # not the bare loop, so this rule has derivatives too
+    solution = control.shield(_with_rule(layout), *leaves)  # so this rule has derivatives too
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
 
     def push(function: Callable[[Problem], Any]) -> Any:

@@ -11,8 +11,10 @@ from typing import Any
 
 import jax
 
+from fomjax import _control as control
 from fomjax._engine import linear_solve
 from fomjax._engine.loop import Problem
+from fomjax._engine.method import Method
 from fomjax._engine.solution import Solution
 
 Push = Callable[[Callable[[Problem], Any]], Any]
@@ -29,7 +31,10 @@ def tangents(problem: Problem, solution: Solution, push: Push) -> dict[str, Any]
         times = lambda factor, part: jax.tree.map(lambda leaf: leaf * factor, part)
         return pair[0], jax.tree.map(times, factors, pair[1])
 
-    _, jacobian = jax.linearize(lambda pair: method.condition(*pair, memory), (x, dual))
+    def linearise(method: Method, at: tuple[Any, Any]) -> Any:
+        return jax.linearize(lambda pair: method.condition(*pair, memory), at)[1]
+
+    jacobian = control.shield(linearise, method, (x, dual))
     pull = push(lambda moved: moved.method.condition(x, dual, memory))
     change = linear_solve.solve(
         lambda pair: weigh(jacobian(weigh(pair, unit)), inverse), weigh(pull, inverse)

@@ -25,7 +25,7 @@ def everything(x, A):
         [f(p) for f in (*on_reals, jnp.log2)],
         (p**x, x**3, lax.rem(x, p), lax.clamp(-p, x, p), jnp.maximum(x, p), jnp.minimum(x, p) / p),
         (jnp.abs(z), jnp.conj(z) * z.imag - z.real, jnp.exp(z), jnp.log(z), jnp.sqrt(z), z / z),
-        (flags.all(), flags.any(), lax.bitcast_convert_type(jnp.floor(p), jnp.uint8)),
+        (flags.all(), flags.any(), p.astype("uint32") >> 1, p.astype("int32") >> 1, lax.bitcast_convert_type(jnp.floor(p), jnp.uint8)),
         ((A @ x) @ A, A.T @ (A @ x), A @ z, x @ x, jax.grad(lambda v: jnp.tanh(v) @ v)(x)),
         (jnp.pad(jnp.concatenate(jnp.split(x, [2])), 1), jnp.unstack(jnp.stack([x, p]))),
         (x[index], x[jnp.arange(3) + index], lax.dynamic_update_slice(x, p[:2], (index,))),
