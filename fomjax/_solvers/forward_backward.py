@@ -3,8 +3,8 @@
 The residual is r = ‖z − y‖/t, the length of a subgradient of f + g at z up to a factor of two,
 over the least of three scales. Each is blind somewhere that another is not:
 
-- The size of the gradient, ‖∇f(y)‖ + ‖∇f(x₀)‖ + ‖∇²f(x₀)x₀‖. It does not depend on t, so a
-  collapsed step earns nothing. A far start inflates it.
+- The size of the gradient, ‖∇f(y)‖ + ‖∇f(0)‖. It does not depend on t, so a collapsed step earns
+  nothing. Unless f is quadratic, ‖∇f(0)‖ is estimated at x₀, and a far start inflates it.
 - ‖z‖/t + ‖∇f(y)‖, which asks that the step be small beside the point.
 - √(V/t), where V is the objective's size at the start plus its fall since. It asks that a step
   gain little, and catches a good start far from the origin.
@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from fomjax import _tree as tree
 from fomjax._solvers.line_search import Trial
-from fomjax._solvers.smooth import Point, Smooth
+from fomjax._solvers.smooth import Point, Quadratic, Smooth
 from fomjax._tree import Scalar, Vector
 
 Prox = Callable[[Vector, Scalar], Vector]
@@ -34,7 +34,7 @@ class Scales(NamedTuple):
     """The sizes that make the residual relative.
 
     Attributes:
-        gradient: ‖∇f(x₀)‖ + ‖∇²f(x₀)x₀‖, which is about ‖∇f(0)‖ wherever x₀ is.
+        gradient: ‖∇f(0)‖ if f is quadratic and that is not 0, else ‖∇f(x₀)‖ + ‖∇²f(x₀)x₀‖.
         value: |F(x₀)| plus the fall of F since.
         reach: The size of the first start of all. Where the solution is 0 it is the only scale.
         curvature: The gradient's scale over ‖x₀‖.
@@ -55,10 +55,11 @@ def survey(f: Smooth, start: Point, g_value: Array, earlier: Scales | None) -> t
     f, start, g_value = lax.stop_gradient((f, start, g_value))
     gradient, f_value = f.gradient(start)[0], f.value(start)
     size, slope = tree.norm(start.x), tree.norm(gradient)
-    nudge = 2.0**-7
+    nudge = 1.0 if isinstance(f, Quadratic) else 2.0**-7
     nearby = f.gradient(f.at(start.x * (1 - nudge)))[0]
     stiffness = _finite(tree.norm(nearby - gradient) / nudge)
-    value = jnp.abs(f_value) + _finite(jnp.abs(g_value))
+    at_origin = tree.norm(nearby) if nudge == 1 else 0.0
+    value = jnp.abs(f_value + _finite(g_value))
 
     estimate = jnp.ones_like(size)
     for guess in (1 / slope, size / slope, jnp.abs(f_value) / slope / slope, size / stiffness):
@@ -67,7 +68,8 @@ def survey(f: Smooth, start: Point, g_value: Array, earlier: Scales | None) -> t
     if earlier is not None:
         value, reach = jnp.maximum(value, earlier.value), earlier.reach
     curvature = _finite((slope + stiffness) / size)
-    return Scales(slope + stiffness, value, reach, curvature, size, slope), estimate
+    steepness = jnp.where(at_origin > 0, at_origin, slope + stiffness)
+    return Scales(steepness, value, reach, curvature, size, slope), estimate
 
 
 def _finite(value: Array) -> Array:
@@ -97,7 +99,8 @@ def attempt(f: Smooth, prox: Prox, x: Vector, y: Point, t: Array, scales: Scales
     # Dividing by the last step's size keeps the squares in range without a pass for the maximum.
     t, x, y_x, z_x, gradient = lax.stop_gradient((t, x, y.x, z.x, gradient))
     unit = scales.size + t * scales.slope
-    unit = jnp.where(unit > 0, unit, 1)
+    too_large = unit > tree.epsilon(unit) * jnp.finfo(unit.dtype).max  # 1/unit would flush to 0
+    unit = jnp.where(too_large, jnp.nan, jnp.where(unit > 0, unit, 1))
     d, w, p, onward = (v * (1 / unit) for v in (z_x - y_x, z_x, t * gradient, z_x - x))
     squares = tree.inner_products((d, d), (w, w), (p, p), (d, onward))
     move, size, pull = (unit * jnp.sqrt(square) for square in squares[:3])
