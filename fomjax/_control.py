@@ -26,7 +26,8 @@ def full_precision() -> Iterator[None]:
     Accelerators round the factors of float32 products by default, which stalls a line search.
     Works as a decorator too.
     """
-    with jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest"):
+    chosen = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    with jax.default_matmul_precision(chosen or "highest"):
         yield
 
 

@@ -21,7 +21,8 @@ class Bundler:
     """Ties and unties trees like `example`, whose leaves have `depth` leading batch axes."""
 
     def __init__(self, example: PyTree, depth: int) -> None:
-        leaves, self._structure = jax.tree.flatten(example)
+        leaves = jax.tree.leaves(example)
+        self._structure: Any = jax.tree.structure(example)
         self._dtypes = [leaf.dtype for leaf in leaves]
         self._groups: dict[str, list[int]] = {}
         self._others: list[int] = []

@@ -33,7 +33,7 @@ class Oracle(Node):
             traced, shape = trace(*examples)
         self.program, self.data = separate(traced)
         self.in_types, self.out_types = tuple(traced.in_avals), tuple(traced.out_avals)
-        self.out_structure = jax.tree.structure(shape)
+        self.out_structure: Any = jax.tree.structure(shape)
 
     def __call__(self, *args: PyTree) -> Any:
         pairs = zip(jax.tree.leaves(args), self.in_types, strict=True)
@@ -70,7 +70,8 @@ def pack(tree: PyTree) -> tuple[Layout, list[Any]]:
     """Flatten, keeping one copy of an array that several oracles captured."""
     leaves, structure = jax.tree.flatten(tree)
     seen: dict[Hashable, int] = {}
-    distinct, positions = [], []
+    distinct: list[Any] = []
+    positions = []
     for index, leaf in enumerate(leaves):
         identity = _identity(leaf) if jnp.ndim(leaf) else ("scalar", index)
         if identity not in seen:

@@ -66,7 +66,7 @@ def shard_vmap(
         def on_device(*leaves: jax.Array) -> Any:
             own = [v if axis is None else v[:, 0] for v, axis in zip(leaves, axes, strict=True)]
             mapped = [None if axis is None else 0 for axis in axes]
-            results = jax.vmap(lambda own: fun(*structure.unflatten(own)), (mapped,))(own)
+            results = jax.vmap(lambda own: fun(*jax.tree.unflatten(structure, own)), (mapped,))(own)
             return jax.tree.map(lambda leaf: leaf[:, None], results)
 
         dealt = PartitionSpec(None, _AXIS)

@@ -32,7 +32,7 @@ def tangents(problem: Problem, solution: Solution, push: Push) -> dict[str, Any]
         return pair[0], jax.tree.map(times, factors, pair[1])
 
     def linearise(method: Method, at: tuple[Any, Any]) -> Any:
-        return jax.linearize(lambda pair: method.condition(*pair, memory), at)[1]
+        return jax.linearize(lambda pair: method.condition(pair[0], pair[1], memory), at)[1]
 
     jacobian = control.shield(linearise, method, (x, dual))
     pull = push(lambda moved: moved.method.condition(x, dual, memory))

@@ -132,7 +132,7 @@ def fused(function: Callable[..., Any], *args: Any) -> Any:
     if not is_available():
         return function(*args)
     traced, shape = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    return jax.tree.structure(shape).unflatten(_evaluate(traced, jax.tree.leaves(args)))
+    return jax.tree.unflatten(jax.tree.structure(shape), _evaluate(traced, jax.tree.leaves(args)))
 
 
 def _evaluate(traced: Any, arguments: Sequence[Any]) -> list[Any]:

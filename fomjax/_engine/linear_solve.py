@@ -53,7 +53,7 @@ def _split(z: PyTree) -> Vector:
 
 def _join(v: Vector, like: PyTree) -> PyTree:
     leaves = (lax.complex(*part) if isinstance(part, tuple) else part for part in v.tree)
-    return jax.tree.structure(like).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 def _length(v: Vector) -> Array:

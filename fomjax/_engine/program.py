@@ -117,8 +117,9 @@ def separate(traced: Any, *, hoist_numbers: bool = True) -> tuple[Program, list[
         def read(atom: Any, hoist: bool) -> int | Constant:
             if not isinstance(atom, core.Literal):
                 return names[atom]
-            if atom.aval.shape or (hoist and atom.aval.dtype.kind in "fc"):
-                return keep(np.asarray(atom.val, atom.aval.dtype))
+            kind: Any = atom.aval
+            if kind.shape or (hoist and kind.dtype.kind in "fc"):
+                return keep(np.asarray(atom.val, kind.dtype))
             return Constant(atom.val)
 
         for equation in jaxpr.eqns:
@@ -134,6 +135,8 @@ def separate(traced: Any, *, hoist_numbers: bool = True) -> tuple[Program, list[
         return [read(atom, outermost) for atom in jaxpr.outvars]
 
     results = inline(traced, range(arity), hoist_numbers)
+    makers = {number: operation for operation in operations for number in operation.outputs}
+    operations = [_without_transpose(operation, makers) for operation in operations]
     live = {source for source in results if isinstance(source, int)}
     needed = []
     for operation in reversed(operations):
@@ -142,6 +145,26 @@ def separate(traced: Any, *, hoist_numbers: bool = True) -> tuple[Program, list[
             needed.append(operation._replace(equation=_bare(operation.equation)))
     used = [number for number in data if number in live]
     return Program(needed[::-1], arity, used, results), [data[number] for number in used]
+
+
+def _without_transpose(operation: Operation, makers: dict[Any, Operation]) -> Operation:
+    """Rewrite `A.T @ r` as `r @ A`, which XLA's CPU back end runs several times faster."""
+    equation, inputs, _ = operation
+    is_product = equation.primitive.name == "dot_general" and isinstance(inputs[0], int)
+    if not is_product or (maker := makers.get(inputs[0])) is None:
+        return operation
+    if (
+        maker.equation.primitive.name != "transpose"
+        or maker.equation.params["permutation"] != (1, 0)
+        or equation.params["dimension_numbers"] != (((1,), (0,)), ((), ()))
+        or equation.invars[1].aval.ndim != 1
+    ):
+        return operation
+    parameters = equation.params | {"dimension_numbers": (((0,), (0,)), ((), ()))}
+    swapped = equation.replace(
+        invars=[equation.invars[1], maker.equation.invars[0]], params=parameters
+    )
+    return operation._replace(equation=swapped, inputs=(inputs[1], maker.inputs[0]))
 
 
 def _bare(equation: Any) -> Any:
@@ -162,7 +185,7 @@ class _Identity:
         return isinstance(other, _Identity) and self.value is other.value
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: Any) -> Any:
     if isinstance(value, Constant | core.Literal):
         number = value.value if isinstance(value, Constant) else value.val
         if np.ndim(number):

@@ -41,7 +41,9 @@ class Momentum(NamedTuple):
         return (1 + jnp.sqrt(1 + 4 * ratio * self.t**2)) / 2
 
     def reset(self, condition: Scalar) -> Momentum:
-        return Momentum(*(jnp.where(condition, 0, v) for v in (self.t, self.lead)), self.step)
+        return Momentum(
+            jnp.where(condition, 0, self.t), jnp.where(condition, 0, self.lead), self.step
+        )
 
 
 class FistaState(NamedTuple):

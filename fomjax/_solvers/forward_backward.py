@@ -104,7 +104,7 @@ def attempt(f: Smooth, prox: Prox, x: Vector, y: Point, t: Array, scales: Scales
     d, w, p, onward = (v * (1 / unit) for v in (z_x - y_x, z_x, t * gradient, z_x - x))
     squares = tree.inner_products((d, d), (w, w), (p, p), (d, onward))
     move, size, pull = (unit * jnp.sqrt(square) for square in squares[:3])
-    defined = jnp.isfinite(pull + sum(v for v in jax.tree.leaves(known)[:1]))
+    defined = jnp.isfinite(pull + sum(jax.tree.leaves(known)[:1]))
     return Attempt(z, Trial(bend, move, size, pull), squares[3] < 0, defined)
 
 

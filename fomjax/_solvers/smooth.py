@@ -61,7 +61,10 @@ class Smooth(Node):
         raise NotImplementedError
 
     def gradient(self, y: Point) -> tuple[Vector, Any]:
-        """∇f at a point that may be extrapolated, and what `bend` needs to know of it."""
+        """∇f at a point that may be extrapolated, and what `bend` needs to know of it.
+
+        The first leaf of that, if there is one, is not finite outside the domain of f.
+        """
         raise NotImplementedError
 
     def bend(self, y: Point, known: Any, z: Point) -> Bend:

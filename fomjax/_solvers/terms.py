@@ -86,7 +86,7 @@ def same_space(result: PyTree, name: str, like: Vector, *, project: bool = False
     return Vector(jax.tree.map(convert, result, like.tree))
 
 
-def scalar_like(like: Vector) -> Array:
+def scalar_like(like: Vector) -> Scalar:
     """An example of a step length, for tracing."""
     return control.vary(np.ones((), tree.real_dtype(like)), control.varying_axes(like))
 

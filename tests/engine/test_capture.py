@@ -131,3 +131,10 @@ M = np.arange(6.0).reshape(2, 3)
 )
 def test_quadratics_are_recognised_and_nothing_else(f, quadratic):
     assert Oracle(jax.grad(f), np.ones(3)).program.is_affine(slice(None)) == quadratic
+
+
+def test_a_transposed_product_is_turned_round():
+    r = np.array([1.0, -2.0])
+    oracle = Oracle(lambda r: jnp.asarray(M).T @ r, r)
+    assert "transpose" not in str(jax.make_jaxpr(oracle)(r))
+    np.testing.assert_allclose(oracle(r), r @ M)
