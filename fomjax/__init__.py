@@ -1,5 +1,8 @@
 """First-order convex solvers and proximal operators in JAX."""
 
+import importlib as _importlib
+import typing as _typing
+
 from fomjax import functions, sets
 from fomjax._engine.devices import shard_vmap
 from fomjax._engine.solution import ConvergenceWarning, History, Solution, Status
@@ -107,3 +110,21 @@ __all__ = [
     "sfista",
     "shard_vmap",
 ]
+
+# These load on first use, and stay out of `__all__` so that a star import cannot shadow optax.
+_FRONT_ENDS = ("optax", "plot", "toolbox")
+
+if _typing.TYPE_CHECKING:
+    from fomjax import optax as optax
+    from fomjax import plot as plot
+    from fomjax import toolbox as toolbox
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _FRONT_ENDS:
+            raise AttributeError(f"module 'fomjax' has no attribute {name!r}")
+        return _importlib.import_module(f"fomjax.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_FRONT_ENDS]

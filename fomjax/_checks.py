@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fomjax._node import Node
 from fomjax._tree import PyTree, Scalar
 
 T = TypeVar("T")
@@ -46,6 +47,11 @@ def is_scipy_sparse(value: Any) -> bool:
     return hasattr(value, "tocoo")
 
 
+def is_jax_sparse(value: Any) -> bool:
+    # Importing jax.experimental.sparse for its classes would import SciPy too.
+    return type(value).__module__.startswith("jax.experimental.sparse")
+
+
 def _is_number_list(value: Any) -> bool:
     return isinstance(value, list) and all(
         isinstance(item, numbers.Number | np.bool_) or _is_number_list(item) for item in value
@@ -53,7 +59,9 @@ def _is_number_list(value: Any) -> bool:
 
 
 def _is_one_array(value: Any) -> bool:
-    return _is_number_list(value) or hasattr(value, "__array__") or hasattr(value, "todense")
+    """Whether this is no container. A function or a map counts, so as to be refused whole."""
+    is_array = hasattr(value, "__array__") or hasattr(value, "todense")
+    return is_array or _is_number_list(value) or isinstance(value, Node)
 
 
 def _from_host(value: Any, name: str) -> np.ndarray:
@@ -61,14 +69,26 @@ def _from_host(value: Any, name: str) -> np.ndarray:
         array = np.asarray(value)
         if array.dtype == object:  # as from a data frame whose columns differ in type
             array = np.array(array.tolist())
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        if array.dtype == object and all(isinstance(v, numbers.Number) for v in array.flat):
+            array = array.astype(float)  # fractions, decimals and integers beyond 64 bits
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be a rectangular array of numbers, got rows of different lengths"
+        ) from None
+    has_gaps = array.dtype == object and any(type(v).__name__ == "NAType" for v in array.flat)
+    if has_gaps or np.ma.is_masked(value if isinstance(value, np.ndarray) else None):
+        raise ValueError(f"{name} has missing entries: fill them in or drop them")
+    if array.dtype.kind == "m" or not (
+        jnp.issubdtype(array.dtype, np.number) or array.dtype == bool
+    ):
         raise TypeError(
-            f"{name} must be a number or an array of numbers, got {type(value).__name__}"
+            f"{name} must be a number or an array of numbers, got "
+            + ("a function or a map" if callable(value) else type(value).__name__)
             + (f" of dtype {array.dtype}" if array.ndim else "")
         )
-    return array
+    if array.dtype.char in "gG":  # extended precision, which JAX lacks
+        return array.astype(complex if array.dtype.kind == "c" else float)
+    return array.astype(array.dtype.newbyteorder("=")) if not array.dtype.isnative else array
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -108,6 +128,8 @@ def as_tree(value: Any, name: str) -> PyTree:
 
 def as_scalar(value: Any, name: str) -> Array:
     """One real number."""
+    if value is None or isinstance(value, str):
+        raise TypeError(f"{name} must be a number, got {value!r}")
     array = as_array(value, name)
     if array.ndim:
         raise ValueError(f"{name} must be a single number, got an array of shape {array.shape}")

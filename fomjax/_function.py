@@ -20,6 +20,12 @@ from fomjax._operators import _inputs as inputs
 from fomjax._operators._pieces import coarsest_epsilon, tolerance, with_value
 from fomjax._tree import PyTree, Scalar, Vector
 
+SCALAR_SHAPES = ((), (1, 1))
+"""The second is what cᵀx gives for columns."""
+
+INHERITED = ("grad", "set", "barrier")
+"""The traits that a sum or a composition has if any of its parts does."""
+
 
 class Function(Node):
     """A function f together with its oracles. It is a pytree.
@@ -124,8 +130,8 @@ class Function(Node):
         """Whether f has a trait.
 
         The traits are "prox", "grad_conj", "grad" (a gradient from the user, which may disagree
-        with the values), "set" (f holds an indicator, so it is not finite) and "smooth_convex" (f
-        is known to be both, everywhere).
+        with the values), "set" (f holds an indicator, so it is not finite), "barrier" (f is
+        infinite outside an open domain) and "smooth_convex" (f is known to be both, everywhere).
         """
         return trait in self._given
 
@@ -141,7 +147,7 @@ def differentiate(value: Callable[[PyTree], Array], x: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf) * 1.0, value(x))
 
     result, pull = jax.vjp(floating, x)
-    if isinstance(result, jax.Array) and result.ndim == 0:
+    if isinstance(result, jax.Array) and result.shape in SCALAR_SHAPES:
         return tree.conjugate(pull(jnp.ones_like(result))[0])
     return tree.conjugate(jax.jacrev(floating)(x))
 
@@ -168,6 +174,7 @@ class Recipe:
     grad: Callable[..., PyTree] | None = None
     grad_conj: Callable[..., PyTree] | None = None
     smooth_convex: bool = False
+    barrier: bool = False
 
 
 class Entry(Function):
@@ -196,9 +203,7 @@ class Entry(Function):
         return self._run(self._recipe.grad_conj, y)
 
     def _has(self, trait: str) -> bool:
-        return trait in ("prox", "grad_conj", "smooth_convex") and bool(
-            getattr(self._recipe, trait)
-        )
+        return trait not in ("grad", "set") and bool(getattr(self._recipe, trait))
 
     def __repr__(self) -> str:
         return f"<Function {self._recipe.name}>"
@@ -331,7 +336,7 @@ class Composed(Derived):
         return self._A._adjoint(self._f._grad(self._A._forward(x)), x)
 
     def _has(self, trait: str) -> bool:
-        return trait in ("grad", "set") and self._f._has(trait)
+        return trait in INHERITED and self._f._has(trait)
 
     def _split(self) -> tuple[Function, LinearMap | None]:
         return self._f, self._A
@@ -350,4 +355,4 @@ class Sum(Function):
         return (Vector(self._f._grad(x)) + Vector(self._h._grad(x))).tree
 
     def _has(self, trait: str) -> bool:
-        return trait in ("grad", "set") and (self._f._has(trait) or self._h._has(trait))
+        return trait in INHERITED and (self._f._has(trait) or self._h._has(trait))

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.experimental import sparse
 
 from fomjax import _checks as checks
 from fomjax import _tree as tree
@@ -44,6 +43,7 @@ class LinearMap(Node):
         *,
         norm: Scalar | None = None,
     ) -> None:
+        _refuse_host_operator(forward, "forward")
         self._map = hold(forward, "forward") if callable(forward) else _matrix(forward, "forward")
         self._given_adjoint = None if adjoint is None else hold(adjoint, "adjoint")
         if norm is not None:
@@ -150,22 +150,43 @@ def _gather_and_add(values: Array, x: Array, source: Array, target: Array, lengt
 
 
 def _sparse(A: Any, name: str) -> Sparse:
-    if checks.is_scipy_sparse(A):
-        entries = A.tocoo()
-        with jax.ensure_compile_time_eval():
-            values, rows, columns = entries.data, *map(jax.device_put, (entries.row, entries.col))
-    else:
-        with jax.ensure_compile_time_eval():
-            entries = A.to_bcoo() if isinstance(A, sparse.BCSR) else A
-            entries = entries.update_layout(n_batch=0, n_dense=0)
-            values, rows, columns = entries.data, entries.indices[:, 0], entries.indices[:, 1]
+    with jax.ensure_compile_time_eval():
+        values, *indices = _coordinates(A)
+        rows, columns = (v if isinstance(v, jax.Array) else jax.device_put(v) for v in indices)
     return Sparse(checks.as_array(values, name), rows, columns, tuple(map(int, A.shape)))
 
 
+def _coordinates(A: Any) -> tuple[Any, Any, Any]:
+    """The values, rows and columns of the stored entries."""
+    if checks.is_scipy_sparse(A):
+        A = A.tocoo()
+    elif hasattr(A, "to_bcoo"):
+        A = A.to_bcoo()
+    if hasattr(A, "update_layout"):
+        A = A.update_layout(n_batch=0, n_dense=0)
+        return A.data, A.indices[:, 0], A.indices[:, 1]
+    if hasattr(A, "indptr"):  # JAX's older CSR and CSC
+        lines = jnp.searchsorted(A.indptr, jnp.arange(A.nse), side="right") - 1
+        return (
+            (A.data, A.indices, lines) if type(A).__name__ == "CSC" else (A.data, lines, A.indices)
+        )
+    return A.data, A.row, A.col
+
+
+def _refuse_host_operator(A: Any, name: str) -> None:
+    if any(
+        base.__module__.startswith(("scipy.sparse.linalg", "pylops")) for base in type(A).__mro__
+    ):
+        raise TypeError(
+            f"{name} is a LinearOperator, whose products JAX cannot compile: pass the dense or "
+            "sparse matrix itself, or a function written with jax.numpy"
+        )
+
+
 def _matrix(A: Any, name: str) -> LinearMap:
-    is_sparse = checks.is_scipy_sparse(A) or isinstance(A, sparse.BCOO | sparse.BCSR)
+    is_sparse = checks.is_scipy_sparse(A) or checks.is_jax_sparse(A)
     A = A if is_sparse else checks.as_array(A, name)
-    if A.ndim != 2:
+    if len(A.shape) != 2:
         raise ValueError(
             f"{name} must be a 2-D matrix, a LinearMap or a callable, got shape {A.shape}"
         )
@@ -180,4 +201,5 @@ def as_linear_map(A: Any, name: str) -> LinearMap:
         return Identity()
     if isinstance(A, LinearMap):
         return A
+    _refuse_host_operator(A, name)
     return LinearMap(A) if callable(A) else _matrix(A, name)

@@ -15,6 +15,10 @@ from fomjax._operators import _inputs as inputs
 __all__ = ["proximal"]
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def proximal(g: Any, learning_rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
     """A transformation that ends a chain with the step θ ← prox_{ηg}(θ + update).
 

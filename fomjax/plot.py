@@ -15,6 +15,10 @@ if TYPE_CHECKING:
 __all__ = ["convergence"]
 
 
+def __dir__() -> list[str]:
+    return __all__
+
+
 def convergence(
     solutions_by_label: Mapping[str, Solution],
     optimum: float | None = None,

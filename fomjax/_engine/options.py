@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
+import difflib
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,25 @@ HISTORY_LIMIT = 10_000_000
 """The largest `max_iter` with a history, which takes three numbers for each possible step."""
 
 Callback = Callable[[int, float, float], Any]
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def spell_checked(solver: Callable[P, T]) -> Callable[P, T]:
+    """Answer an unknown keyword with the nearest option, or else with all of them."""
+    known, code = list(solver.__kwdefaults__ or ()), solver.__code__
+    terms = code.co_varnames[: code.co_argcount]
+
+    @functools.wraps(solver)
+    def checked(*args: P.args, **keywords: P.kwargs) -> T:
+        for word in keywords:
+            if word not in known and word not in terms:
+                near = difflib.get_close_matches(word, known, 1)
+                advice = f"did you mean {near[0]}?" if near else "it takes " + ", ".join(known)
+                raise TypeError(f"{solver.__name__} has no option {word}: {advice}")
+        return solver(*args, **keywords)
+
+    return checked
 
 
 @jax.tree_util.register_static
@@ -62,6 +83,8 @@ def number(
     value: Any, name: str, dtype: Any, holds: Callable[[Any], Any], requirement: str
 ) -> Scalar:
     """A numeric option in the solve's precision, or NaN if it is traced and out of range."""
+    if isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be a number, got {value!r}")
     array = checks.as_scalar(value, name)
     valid = checks.require(holds, f"{name} must be {requirement}", array)
     if valid is True:
@@ -81,4 +104,6 @@ def tolerance(tol: Any, dtype: Any, name: str = "tol") -> Scalar:
     """`tol`, or the default for the precision."""
     if tol is None:
         return np.asarray(1e-8 if dtype == np.float64 else 1e-5, dtype)
+    if isinstance(tol, float) and tol > 0:  # which must not round to 0, as that turns warnings off
+        tol = max(tol, float(np.finfo(dtype).tiny))
     return non_negative(tol, name, dtype)

@@ -33,7 +33,7 @@ def solve(
     if options.diff == "implicit" and not has_rule:
         raise ValueError(derivatives.no_rule(method))
     if state is not None and not all(map(_is_array, jax.tree.leaves(state))):
-        raise TypeError(f"state must be the .state of an earlier solution, got {state!r}")
+        raise TypeError(f"state must be the .state of an earlier solution, got {state!r:.60}")
     problem = Problem(method, start, state, tolerance(tol, tree.real_dtype(start)), options)
     solution = derivatives.run(problem)
 
@@ -56,6 +56,8 @@ def prepare(build: Callable[[Vector], Method], x0: PyTree) -> tuple[Method, Vect
     The oracles are traced again if they widen the precision or, under `shard_map`, vary between
     devices. At a start that is typed as the same on all devices, autodiff would sum over them.
     """
+    if isinstance(x0, Solution):
+        raise TypeError("x0 is a Solution: pass its .x, or its .state as state=")
     x0 = checks.as_tree(x0, "x0")
     checks.require_finite(x0, "x0")
     start = _cast(Vector(x0), tree.real_dtype(x0), control.varying_axes(x0))

@@ -20,7 +20,7 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import options
 from fomjax._engine.method import Method, Report, Result
-from fomjax._engine.options import Callback, Options
+from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
 from fomjax._solvers import primal_dual as pd
@@ -237,6 +237,7 @@ class Adlpmm(Method):
         return f.envelope(*for_f) + g.envelope(*for_g) + tree.inner(y, A.forward(x))
 
 
+@spell_checked
 def adlpmm(
     f: Any,
     g: Any,

@@ -12,7 +12,7 @@ from fomjax import _checks as checks
 from fomjax import _tree as tree
 from fomjax._engine.capture import Oracle
 from fomjax._engine.method import RUNNING, Method, Report, Result
-from fomjax._engine.options import Callback, Options
+from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._solvers import terms
@@ -230,6 +230,7 @@ class AcceleratedComd(Comd):
         return memory._replace(image=anchor, pace=memory.pace._replace(anchor=anchor))
 
 
+@spell_checked
 def comd(
     f: Any,
     domain: Any,

@@ -50,6 +50,7 @@ class Constraints(Node):
             )
             return terms.same_space(row, "the Jacobian of constraints", x, project=True)
 
+        terms.check_maps(c, "constraints", like)
         self.values = terms.capture("constraints", values, like)
         if not self.values.out_types[0].size:
             raise ValueError("constraints returned no values: pass None if there are none")

@@ -16,7 +16,7 @@ from jax import Array, lax
 from fomjax import _checks as checks
 from fomjax import _tree as tree
 from fomjax._engine.method import Method, Report, Result
-from fomjax._engine.options import Callback, Options
+from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._solvers import dual_step as ds
@@ -194,6 +194,7 @@ def _dual_start(y0: PyTree, like: Vector) -> Vector:
     return jax.tree.map(jnp.add, like, tree.cast_like(Vector(y0), like))
 
 
+@spell_checked
 def fdpg(
     f: Any,
     g: Any,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from fomjax import _checks as checks
 from fomjax import _tree as tree
 from fomjax._engine.method import RUNNING, Report, Result
-from fomjax._engine.options import Callback, Options
+from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._solvers import forward_backward as fb
@@ -128,6 +128,7 @@ class Fista(ProxGradient):
         return Result(point.x, self.objective(point), memory)
 
 
+@spell_checked
 def fista(
     f: Any,
     g: Any,

@@ -29,6 +29,7 @@ def linearisation_oracle(f: Any, name: str, like: Vector) -> Oracle:
     if f is None:
         raise TypeError(f"{name} must be a Function or a callable that returns an array, got None")
     f = terms.finite_function(f, name)
+    terms.check_maps(f, name, like)
 
     def value(x: Vector) -> Vector:
         result = checks.as_tree(f._value(x.tree), f"the result of {name}")

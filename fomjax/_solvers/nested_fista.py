@@ -12,7 +12,7 @@ from fomjax import _tree as tree
 from fomjax._engine import options
 from fomjax._engine.capture import Oracle
 from fomjax._engine.method import RUNNING, Method, Report, Result
-from fomjax._engine.options import Callback, Options
+from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._function import as_function
@@ -210,6 +210,7 @@ class NestedFista(Method):
         return sum(h.envelope(a, alpha) for h, a, alpha in self._shifted(x, dual, memory))
 
 
+@spell_checked
 def nested_fista(
     phi: Any,
     f: Any,
@@ -266,7 +267,9 @@ def nested_fista(
         dtype, linear = tree.real_dtype(x), Linear(A, "A", x)
         linearise = linearisation_oracle(f, "f", x)
         return NestedFista(
-            Proximable(terms.finite_function(phi, "phi"), "phi", linearise.zeros().value),
+            Proximable(
+                terms.finite_function(phi, "phi", everywhere=True), "phi", linearise.zeros().value
+            ),
             linearise,
             Proximable(g, "g", linear.forward.zeros()),
             linear,

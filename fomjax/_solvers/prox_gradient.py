@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from fomjax import _tree as tree
 from fomjax._engine.method import Method, Report, Result, Shortcut
-from fomjax._engine.options import Callback, Options
+from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._solvers import forward_backward as fb
@@ -78,6 +78,7 @@ class ProxGradient(Method):
         return self.f.value(self.f.at(x)) + self.g.envelope(fixed._forward(x, t), t)
 
 
+@spell_checked
 def prox_gradient(
     f: Any,
     g: Any,

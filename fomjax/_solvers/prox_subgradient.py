@@ -14,7 +14,7 @@ from fomjax import _tree as tree
 from fomjax._engine import options
 from fomjax._engine.capture import Oracle
 from fomjax._engine.method import RUNNING, Method, Report, Result
-from fomjax._engine.options import Callback, Options
+from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._operators._pieces import modulus
@@ -239,6 +239,7 @@ def step_schedule(step: Any, like: Vector) -> Oracle:
     return terms.capture("step", length, np.int32(0))
 
 
+@spell_checked
 def prox_subgradient(
     f: Any,
     g: Any,

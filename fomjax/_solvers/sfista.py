@@ -17,7 +17,7 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import linear_solve, options
 from fomjax._engine.method import Method, Report, Result
-from fomjax._engine.options import Callback, Options
+from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
 from fomjax._solvers import primal_dual as pd
@@ -250,6 +250,7 @@ class Sfista(Method):
         return f.unsmoothed_value(f.at(moved)) + of_h
 
 
+@spell_checked
 def sfista(
     f: Any,
     g: Any,
@@ -304,7 +305,7 @@ def sfista(
         linear, dtype = Linear(A, "A", x), tree.real_dtype(x)
         terms = smooth_term(f, "f", x), Proximable(h, "h", x)
         fista = Fista(*terms, step_rule(step, dtype), restart, monotone)
-        rough = Proximable(finite_function(g, "g"), "g", linear.forward.zeros())
+        rough = Proximable(finite_function(g, "g", everywhere=True), "g", linear.forward.zeros())
         return Sfista(
             fista, rough, linear, None if mu is None else options.positive(mu, "mu", dtype)
         )

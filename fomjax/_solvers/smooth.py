@@ -188,8 +188,6 @@ def smooth_term(f: Any, name: str, like: Vector, *, extrapolates: bool = True) -
     """The cheapest arrangement that the structure of f allows."""
     f = terms.finite_function(f, name)
     supplied, (outer, linear) = f._has("grad"), f._split()
-    if linear is not None and linear._is_from_user():
-        terms.Linear(linear, "A", like)  # checks it, whichever arrangement is chosen
     both = terms.gradient_oracle(f, name, like)
     if not supplied and both.program.is_affine(slice(1, None)):
         return Quadratic(both, supplied)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -14,7 +15,7 @@ from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.capture import Layout, Oracle, call_compiled
-from fomjax._function import Function, as_function, require_oracle
+from fomjax._function import SCALAR_SHAPES, Function, as_function, require_oracle
 from fomjax._linear import LinearMap, as_linear_map
 from fomjax._node import Node
 from fomjax._tree import PyTree, Scalar, Vector
@@ -31,18 +32,30 @@ def capture(name: str, function: Callable[..., Any], *examples: PyTree) -> Oracl
     """Trace one of the user's oracles, and name it in any error."""
     try:
         return Oracle(function, *examples)
-    except _UNTRACEABLE as error:
-        raise TypeError(
-            f"{name} cannot be traced by JAX ({type(error).__name__}): write it with jax.numpy "
-            "rather than NumPy or math, and with jnp.where rather than a Python if or a mask"
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
-        if isinstance(error, _Misfit):
-            raise ValueError(str(error)) from None
-        kind = ValueError if "shape" in str(error) or type(error) is not TypeError else TypeError
-        point = checks.shapes(getattr(examples[0], "tree", examples[0]))
-        cause = str(error).partition("\n")[0]
-        raise kind(f"{name} fails at a point of shape {point}, as set by x0: {cause}") from error
+    except _Misfit as error:
+        raise ValueError(str(error)) from None
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        raise _explained(error, name, examples) from error
+
+
+def _explained(error: Exception, name: str, examples: tuple[PyTree, ...]) -> Exception:
+    cause = str(error).partition("\n")[0]
+    # NumPy wraps JAX's error in its own when a traced number is stored in an array.
+    untraceable = any(isinstance(e, _UNTRACEABLE) for e in (error, error.__cause__))
+    if untraceable or "arrays are immutable" in cause:
+        return TypeError(
+            f"{name} cannot be traced by JAX: write it with jax.numpy and JAX arrays rather than "
+            "NumPy, SciPy, pandas or math, and with jnp.where rather than a Python if, a mask or "
+            "an assignment"
+        )
+    if "positional argument" in cause:
+        takes = "(x, alpha)" if name.startswith("the prox") else "one argument"
+        return TypeError(f"{name} is called with {takes}: {cause}")
+    is_type = isinstance(error, TypeError | AttributeError) and "shape" not in cause
+    point = checks.shapes(getattr(examples[0], "tree", examples[0]))
+    cause = f"it has no key {cause}" if isinstance(error, KeyError) else cause
+    message = f"{name} fails at a point of shape {point}, as set by x0: {cause}"
+    return TypeError(message) if is_type else ValueError(message)
 
 
 class _Misfit(ValueError):
@@ -51,14 +64,15 @@ class _Misfit(ValueError):
 
 def scalar(value: Any, name: str, like: Vector) -> Array:
     """An objective's value as a real scalar, at least as precise as the point."""
-    if len(jax.tree.leaves(value)) != 1 or jnp.ndim(jax.tree.leaves(value)[0]):
+    is_array = isinstance(value, jax.Array | np.ndarray | np.generic | numbers.Number)
+    if not is_array or np.shape(value) not in SCALAR_SHAPES:
         raise _Misfit(
             f"{name} must return a scalar, got shape {checks.shapes(value)}: reduce it, as with "
             "jnp.sum"
         )
     if jnp.iscomplexobj(value):
         raise _Misfit(f"{name} must return a real number, got a complex one: take jnp.real")
-    return _widen(value, jnp.zeros((), tree.real_dtype(like)))
+    return _widen(value, jnp.zeros((), tree.real_dtype(like))).reshape(())
 
 
 def _widen(leaf: Any, partner: Any) -> Array:
@@ -91,15 +105,46 @@ def scalar_like(like: Vector) -> Scalar:
     return control.vary(np.ones((), tree.real_dtype(like)), control.varying_axes(like))
 
 
-def finite_function(f: Any, name: str) -> Function:
-    """A term that the method needs to be finite, so not a set."""
+def finite_function(f: Any, name: str, *, everywhere: bool = False) -> Function:
+    """A term that the method needs to be finite at its iterates, or `everywhere`."""
     f = as_function(f, name)
     if f._has("set"):
         raise TypeError(
             f"{name} must be a finite function, got a set: pass the set as a term that is used "
             "through its prox, such as g in fista or adlpmm"
         )
+    if everywhere and f._has("barrier"):
+        raise TypeError(
+            f"{name} must be a finite function, got a barrier that is infinite outside its domain: "
+            "pass it as a term that is used through its prox, such as g in fista or adlpmm"
+        )
     return f
+
+
+def check_maps(f: Function, name: str, like: Vector) -> None:
+    """Check every map inside f that rests on the user's word, at the shape that it meets."""
+    met: list[tuple[LinearMap, PyTree]] = []
+    is_map = lambda part: isinstance(part, LinearMap)
+    is_doubtful = lambda part: is_map(part) and part._is_from_user()
+    if control.is_manual() or not any(map(is_doubtful, jax.tree.leaves(f, is_map))):
+        return
+    watched = jax.tree.map(lambda p: _Watched(p, met) if is_doubtful(p) else p, f, is_leaf=is_map)
+    capture(name, lambda x: watched._value(x.tree), like)
+    for A, x in met:
+        Linear(A, "A", Vector(x))
+
+
+class _Watched(LinearMap):
+    """A map that notes the shapes to which it is applied."""
+
+    _map: LinearMap
+
+    def __init__(self, A: LinearMap, met: list[tuple[LinearMap, PyTree]]) -> None:
+        self._map, self._given_adjoint, self._met = A, None, met
+
+    def _forward(self, x: PyTree) -> PyTree:
+        self._met.append((self._map, jax.tree.map(lambda v: np.zeros(v.shape, v.dtype), x)))
+        return self._map._forward(x)
 
 
 def value_oracle(f: Function, name: str, like: Vector) -> Oracle:
@@ -117,6 +162,7 @@ def gradient_oracle(f: Function, name: str, like: Vector) -> Oracle:
             return result, tree.conjugate(gradient)
         return value(x), same_space(f._grad(x.tree), f"the gradient of {name}", x, project=True)
 
+    check_maps(f, name, like)
     return capture(name, both, like)
 
 
@@ -173,15 +219,15 @@ class Linear(Node):
 
     def _check(self, name: str) -> None:
         with jax.core.eval_context():
-            points = [random_like(self.adjoint.zeros(), seed) for seed in (0, 1)]
+            u, v = (random_like(self.adjoint.zeros(), seed) for seed in (0, 1))
             y = random_like(self.forward.zeros(), 2)
-            errors = call_compiled(_linearity_errors, (self, *points, y))
-            bend, mismatch = map(float, errors)
-        limit = tree.epsilon(y) ** 0.5
+            bend, mismatch = map(float, call_compiled(_linearity_errors, (self, u, v, y)))
+        types = (*self.forward.in_types, *self.forward.out_types)
+        limit = max(float(jnp.finfo(kind.dtype).eps) for kind in types) ** 0.5
         if not bend <= limit:
             raise ValueError(
-                f"{name} is not linear (or not finite): {name}(u − 2v) is not {name}u − 2{name}v. "
-                "Move an offset into the function, as with g.shift(b)"
+                f"{name} is not linear (or not finite): it needs {name}(u + cv) = {name}u + "
+                f"c{name}v. Move an offset into the function, as with g.shift(b)"
             )
         if not mismatch <= limit:
             raise ValueError(
@@ -191,17 +237,37 @@ class Linear(Node):
 
 
 def _linearity_errors(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
+    """Both are measured by the worst entry, since a norm would hide a few among many."""
     A, u, v, y = layout.unpack(leaves)
-    Au, Av, back = A.forward(u), A.forward(v), A.adjoint(y)
-    bend = tree.norm(A.forward(u - 2 * v) - (Au - 2 * Av))
+    far = 1024  # shows a map that saturates
+    Au, Av, back = A.forward(u), far * A.forward(v), A.adjoint(y)
+    bend = tree.largest(A.forward(u - far * v) - (Au - Av)) / _or_one(tree.largest((Au, Av)))
+    has_offset = tree.largest(A.forward(tree.zeros_like(u))) != 0
+
+    def mismatch(x: Vector, y: Vector, back: Vector, size: Callable[[Vector], Array]) -> Array:
+        Ax = A.forward(x)
+        gap = jnp.abs(tree.inner(Ax, y) - tree.inner(x, back))
+        return gap / _or_one(tree.norm(Ax) * size(y) + tree.norm(x) * size(back))
+
     # Random vectors are nearly orthogonal, so the test also takes the pair (u, Au), which is not.
     unit = Au / _or_one(tree.norm(Au))
-    mismatches = [
-        jnp.abs(tree.inner(Au, w) - tree.inner(u, pulled))
-        / _or_one(tree.norm(Au) * tree.norm(w) + tree.norm(u) * tree.norm(pulled))
-        for w, pulled in ((y, back), (unit, A.adjoint(unit)))
+    errors = [
+        mismatch(u, y, back, tree.norm),
+        mismatch(u, unit, A.adjoint(unit), tree.norm),
+        mismatch(_most_suspect(A, y, back), y, back, tree.largest),
     ]
-    return bend / _or_one(tree.norm((Au, Av))), jnp.maximum(*mismatches)
+    return jnp.where(has_offset, jnp.inf, bend), jnp.max(jnp.stack(errors))
+
+
+def _most_suspect(A: Linear, y: Vector, back: Vector) -> Vector:
+    """The direction of the entry in which A*y is furthest from the derived adjoint's."""
+    try:
+        derived = LinearMap(lambda x: A.forward(x))._transpose(y, back)
+    except (TypeError, ValueError, NotImplementedError):  # why an adjoint may have been supplied
+        return tree.zeros_like(back)
+    error = back - derived
+    peak = tree.largest(error)
+    return jax.tree.map(lambda e: jnp.where(jnp.abs(e) >= peak, e / _or_one(peak), 0), error)
 
 
 def _or_one(size: Array) -> Array:

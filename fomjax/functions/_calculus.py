@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax import _checks as checks
-from fomjax._function import Derived, Function, as_function
+from fomjax._function import INHERITED, Derived, Function, as_function
 from fomjax._set import Set
 from fomjax._tree import PyTree, Scalar
 
@@ -49,7 +49,7 @@ class Separable(Function):
         return self._structure.unflatten(self._each(lambda f, v: f._grad_conj(v), y))
 
     def _has(self, trait: str) -> bool:
-        quantifier = any if trait in ("grad", "set") else all
+        quantifier = any if trait in INHERITED else all
         return quantifier(f._has(trait) for f in self._terms)
 
 

@@ -91,7 +91,7 @@ def _neg_log_det_value(X: PyTree) -> Array:
     return checks.nan_unless(tree.all_finite(X), jnp.where(jnp.isnan(value), jnp.inf, value))
 
 
-_NEG_LOG_DET = Recipe("neg_log_det", _neg_log_det_value, eigen.neg_log_det)
+_NEG_LOG_DET = Recipe("neg_log_det", _neg_log_det_value, eigen.neg_log_det, barrier=True)
 
 
 def neg_log_det() -> Function:

@@ -116,7 +116,7 @@ def _neg_sum_log_value(x: PyTree) -> Array:
     return tree.total(jax.tree.map(barrier, x))
 
 
-_NEG_SUM_LOG = Recipe("neg_sum_log", _neg_sum_log_value, entrywise.neg_sum_log)
+_NEG_SUM_LOG = Recipe("neg_sum_log", _neg_sum_log_value, entrywise.neg_sum_log, barrier=True)
 
 
 def neg_sum_log() -> Function:
