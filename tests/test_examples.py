@@ -1,0 +1,114 @@
+"""Every script in examples/, run as a user runs it: in a new process, from another directory."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SCRIPTS = sorted(path.stem for path in (ROOT / "examples").glob("[!_]*.py"))
+
+
+@pytest.fixture
+def run(request, tmp_path):
+    """Runs the script that the test is named after, and returns what it printed."""
+    name = request.node.name.removeprefix("test_")
+
+    def run_script(*, draws=True):
+        path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
+        settings = {"PYTHONPATH": path, "MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
+        done = subprocess.run(
+            [sys.executable, ROOT / "examples" / f"{name}.py"],
+            cwd=tmp_path,
+            env=os.environ | settings,
+            capture_output=True,
+            encoding="utf-8",
+            timeout=600,  # beyond distributed.py's own, after which it ends its processes
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        assert "ConvergenceWarning" not in done.stderr
+        assert [file.name for file in tmp_path.iterdir()] == ([f"{name}.png"] if draws else [])
+        if draws:
+            assert plt.imread(tmp_path / f"{name}.png")[..., :3].std() > 0.05
+        return done.stdout
+
+    return run_script
+
+
+def read(output, sentence):
+    """The numbers that stand where `sentence` has a #."""
+    number = r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)"
+    found = re.search(number.join(map(re.escape, sentence.split("#"))), output)
+    assert found, f"{sentence!r} is not in:\n{output}"
+    return np.array(found.groups(), float)
+
+
+def test_every_script_has_a_test():
+    assert SCRIPTS
+    assert [name for name in SCRIPTS if f"test_{name}" not in globals()] == []
+
+
+def test_denoising_weight(run):
+    output = run()
+    weight, learned = read(output, "give the weight # and # dB")
+    best_weight, best = read(output, "weights is #: # dB")
+    assert weight == pytest.approx(best_weight, rel=0.15)  # the grid's spacing
+    assert learned >= best - 0.02
+    before, after = read(output, "goes from # dB to # dB")
+    assert after > before + 3
+
+
+def test_distributed(run):
+    output = run(draws=False)
+    for number in range(2):
+        own, total, worst = read(
+            output,
+            f"Process {number} of 2, with # of # devices: 101 of 101 problems converged, "
+            "and the optimality conditions hold to #",
+        )
+        assert total == 2 * own
+        assert worst < 1e-5
+
+
+def test_lasso_penalties(run):
+    output = run()
+    assert read(output, "within # of a central difference") < 1e-3
+    before, after = read(output, "Validation error: # with the best common penalty, # tuned")
+    assert after < 0.9 * before
+    before, after = read(output, "Test error: # with the best common penalty, # tuned")
+    assert after < before
+
+
+def test_logistic_path(run):
+    output = run()
+    assert "250 of 250 problems converged" in output
+    assert read(output, "differ by at most #") < 1e-5
+    assert read(output, "is right on #%") > 95
+
+
+def test_paper_data(run):
+    assert "give MATLAB's first draws" in run(draws=False)
+
+
+def test_paper_tour(run):
+    output = run()  # it asserts that each value lies between the optimum and the paper's
+    rows = output.splitlines()[1:]
+    assert {row.split()[0] for row in rows} == {
+        *("3.1", "3.2", "3.3", "3.4", "3.5", "denoising", "4", "5")
+    }
+    assert len({row.split()[1].rstrip(",") for row in rows if "x_true" not in row}) == 8
+
+
+def test_sparse_coding(run):
+    output = run()
+    first, last = read(output, "fell from # to #")
+    assert last < first / 5
+    assert read(output, "right on #%") > 93
+    used, atoms = read(output, "uses # of # atoms")
+    assert 1 < used < atoms / 2
+    assert read(output, "longest atom has length #") <= 1
