@@ -25,7 +25,6 @@ def psnr(x, clean):
     return -10 * jnp.log10(jnp.mean((x - clean) ** 2))
 
 
-@jax.jit
 def quality(log_weight, noisy, clean):
     """The peak signal-to-noise ratio after denoising, in decibels, and the image."""
     f, g = functions.squared_distance(noisy), jnp.exp(log_weight) * functions.l1()
@@ -35,7 +34,7 @@ def quality(log_weight, noisy, clean):
 
 def draw(grid, curve, path, images):
     figure, (left, *others) = plt.subplots(1, 4, figsize=(14, 3.7), layout="constrained")
-    left.semilogx(grid, curve, color="0.7", label="a grid of weights")
+    left.plot(grid, curve, color="0.7", label="a grid of weights")
     left.plot(*np.transpose(path), "o:", label="gradient steps")
     left.set(xlabel="weight λ", ylabel="PSNR on the training crop (dB)", title="Learning")
     left.legend()
@@ -56,16 +55,17 @@ def main():
 
     train, (noisy, clean) = crop(70, 140), crop(35, 165)
     with_slope = jax.jit(jax.value_and_grad(quality, has_aux=True))
+    evaluate = lambda *args: with_slope(*args)[0]  # one compilation serves both
     log_weight, path = np.log(0.015), []
     for _ in range(STEPS):
         (decibels, _), slope = jax.device_get(with_slope(log_weight, *train))
         path.append((np.exp(log_weight), decibels))
         log_weight += 0.15 * slope
 
-    grid = np.geomspace(0.012, 0.15, 20)
-    curve = np.array([quality(point, *train)[0] for point in np.log(grid)])
-    learned, before = quality(log_weight, *train)[0], psnr(noisy, clean)
-    after, x = quality(log_weight, noisy, clean)
+    grid = np.geomspace(0.012, 0.15, 15)
+    curve = np.array([evaluate(point, *train)[0] for point in np.log(grid)])
+    learned, before = evaluate(log_weight, *train)[0], psnr(noisy, clean)
+    after, x = evaluate(log_weight, noisy, clean)
     titles = "The test crop", f"Noisy, {before:.1f} dB", f"Denoised, {after:.1f} dB"
     draw(grid, curve, path, dict(zip(titles, (clean, noisy, x), strict=True)))
 

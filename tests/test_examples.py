@@ -57,7 +57,7 @@ def test_denoising_weight(run):
     output = run()
     weight, learned = read(output, "give the weight # and # dB")
     best_weight, best = read(output, "weights is #: # dB")
-    assert weight == pytest.approx(best_weight, rel=0.15)  # the grid's spacing
+    assert weight == pytest.approx(best_weight, rel=0.15)  # the grid's points are 20% apart
     assert learned >= best - 0.02
     before, after = read(output, "goes from # dB to # dB")
     assert after > before + 3
