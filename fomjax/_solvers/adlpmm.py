@@ -116,7 +116,7 @@ class Adlpmm(Method):
         x, y = over(x, units.x), times(y, units.z)
         Ax, pulled = A.forward(x), tree.zeros_like(x) if memory is None else A.adjoint(y)
 
-        norm, scales = self._survey(units, x, Ax)
+        norm, scales = lax.optimization_barrier(self._survey(units, x, Ax))
         rho = scales.rho if self.rho is None else self.rho
         if self.rho is None and memory is not None:  # an old y may have all of its length to go
             rho = jnp.maximum(

@@ -71,6 +71,7 @@ def estimate_norm(forward: Map, adjoint: Map, like: Vector) -> Array:
     rank = max(1, min(tree.size(u), tree.size(v)))
     steps = min(2 * rank, 12 + round(math.log2(max(1, tree.size(v)))))
     bands = lax.stop_gradient(control.scan(step, (u, v, 0 * length), steps)[1])
+    bands = lax.optimization_barrier(bands)  # two small kernels compile faster than one large one
 
     # Any bound holds for A = 0. A tiny one keeps the two terms from setting each other's scale.
     return jnp.where(jnp.max(bands) == 0, tree.epsilon(bands) ** 1.5, _bidiagonal_bound(bands))

@@ -177,7 +177,8 @@ def reach(prox: Prox, v: Vector) -> tuple[Array, Array]:
         return jnp.where(offset == 0, tree.norm(move), jnp.exp2(mean) * jnp.sqrt(count))
 
     probes = np.array([steps, [0, 0, 0, 0, far, -far], limits], tree.real_dtype(v)).T
-    moves = lax.map(distance, probes)
+    # Barriers cut the start-up into several kernels, which compile far faster than one large one.
+    moves = lax.optimization_barrier(lax.map(distance, probes))
     # A move that still grows with the step is a slope's, and says nothing of a distance.
     settled = jnp.where(moves[1:4:2] < 1.5 * moves[:4:2], moves[:4:2], 0)
     return jnp.max(settled), finite_or_zero(jnp.max(moves[4:]))
@@ -206,6 +207,7 @@ def steepness(prox: Prox, v: Vector, length: Array) -> Array:
     edge = jnp.full_like(length, span)
     carry = (probe, -edge, edge, jnp.bool_(True))
     _, _, high, _ = control.scan(halve, carry, 1 + round(np.log2(2 * span)))[0]
+    high = lax.optimization_barrier(high)
     return jnp.where(high < span, length / 4 * jnp.exp2(-high), 0)
 
 

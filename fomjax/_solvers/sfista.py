@@ -137,7 +137,8 @@ class Sfista(Method):
             mu = 1 / scales.rho
             if isinstance(self.fista.rule, Fixed):  # g takes a quarter of the allowed curvature
                 mu = 4 * self.fista.rule.step * norm * norm
-        return Stage(mu, centre, unit, norm, scales, zero + jnp.inf, count, count)
+        stage = Stage(mu, centre, unit, norm, scales, zero + jnp.inf, count, count)
+        return lax.optimization_barrier(stage)  # compiled apart from the loop, it compiles faster
 
     def init(self, x0: Vector, memory: SfistaState | None) -> Staged:
         if memory is None:
