@@ -25,6 +25,9 @@ from fomjax._tree import PyTree, Vector
 DENSE_LIMIT = 512
 """The most unknowns for which the fallback forms the matrix."""
 MAX_STEPS = 20_000
+WORST_RESIDUAL = 1e-3
+"""The relative residual beyond which an unfinished solve is NaN. A dual that is barely determined,
+as in total variation, keeps LSQR from finishing long after the part that matters has settled."""
 
 Map = Callable[[Vector], Vector]
 
@@ -77,7 +80,7 @@ def _solve(layout: Layout, leaves: list[Any]) -> Vector:
             return _dense_where(failed, forward, b, u)
         other, found = _lsqr(forward, transposed, b, eps**0.8)
         other_error = _length(forward(other) - b)
-        usable = found | (jnp.fmin(error, other_error) <= max(eps**0.5, 1e4 * eps))
+        usable = found | (jnp.fmin(error, other_error) <= WORST_RESIDUAL)
         return checks.nan_unless(usable, tree.where(found | (other_error < error), other, u))
 
     return checks.nan_unless(~jnp.isnan(error), control.repair(failed, fall_back, u)) * scale

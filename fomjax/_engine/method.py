@@ -99,6 +99,10 @@ class Method(Node):
 
     # A method with implicit derivatives states its optimality condition.
 
+    @property
+    def has_condition(self) -> bool:
+        return type(self).condition is not Method.condition
+
     def condition(self, x: Vector, dual: Any, memory: Any) -> tuple[Vector, Any]:
         """(x, dual) minus its image under a map whose fixed points are the solutions."""
         raise NotImplementedError

@@ -27,10 +27,9 @@ def solve(
 ) -> Solution:
     """Run the method that `build` makes for points like `x0`."""
     method, start = prepare(build, x0)
-    has_rule = type(method).condition is not Method.condition
-    if has_rule and options.diff is None:
+    if method.has_condition and options.diff is None:
         options = dataclasses.replace(options, diff="implicit")
-    if options.diff == "implicit" and not has_rule:
+    if options.diff == "implicit" and not method.has_condition:
         raise ValueError(derivatives.no_rule(method))
     if state is not None and not all(map(_is_array, jax.tree.leaves(state))):
         raise TypeError(f"state must be the .state of an earlier solution, got {state!r:.60}")

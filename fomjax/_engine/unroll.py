@@ -14,18 +14,36 @@ from jax.custom_batching import custom_vmap
 
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._engine import loop
+from fomjax._engine import implicit, loop
 from fomjax._engine.implicit import Push
 from fomjax._engine.loop import Carry, Problem
-from fomjax._engine.solution import Solution
+from fomjax._engine.options import tolerance
+from fomjax._engine.solution import Solution, Status
 
 
 def tangents(problem: Problem, solution: Solution, push: Push) -> dict[str, Any]:
-    """The tangents of the solution's fields, by name."""
-    return push(_replay)
+    """The tangents of the solution's fields, by name.
+
+    The derivative of the iterates lags behind them, and can be far off when they have converged.
+    So a solve that reached its limit takes the limit's derivative, if the method states one.
+    """
+    if not problem.method.has_condition:
+        return push(lambda moved: _replay(moved, True))
+    reached = solution.converged | (solution.status == int(Status.STALLED))
+    reached |= solution.residual <= tolerance(None, problem.tol.dtype)
+
+    def if_reached(function: Any) -> Any:
+        dots = push(function)
+        return tree.where(reached, dots, tree.zeros_like(dots))
+
+    fields = push(lambda moved: _replay(moved, ~reached))
+    limit = implicit.tangents(problem, solution, if_reached)
+    hold = lambda dot: dot if dot.dtype == jax.float0 else jnp.where(reached, 0, dot)
+    state = jax.tree.map(hold, fields.pop("state"))
+    return tree.where(reached, limit, fields) | {"state": state}
 
 
-def _replay(problem: Problem) -> dict[str, Any]:
+def _replay(problem: Problem, wanted: Any) -> dict[str, Any]:
     """Run √max_iter blocks of √max_iter steps. Reverse mode stores one block's states at a time."""
     silent = dataclasses.replace(problem.options, history=False, progress=False, callback=None)
     fixed = lax.stop_gradient(problem._replace(options=silent))
@@ -41,7 +59,7 @@ def _replay(problem: Problem) -> dict[str, Any]:
 
     @jax.checkpoint
     def block(carry: Carry) -> tuple[Carry, None]:
-        return lax.cond(_any_instance(carry.running), steps, lambda c: c, carry), None
+        return lax.cond(_any_instance(carry.running & wanted), steps, lambda c: c, carry), None
 
     solution = loop.end(problem, control.scan(block, loop.begin(problem), length)[0])
     return {name: getattr(solution, name) for name in ("x", "value", "dual", "state")}

@@ -98,8 +98,8 @@ def round_down(value: Array) -> Array:
     """A positive estimate, rounded down to the grid 2^(k − 0.07).
 
     It is then constant under small changes of the data, so that unrolled derivatives are exact.
-    The offset keeps a step from being exactly 1/L on round data: the solve would end at once,
-    before its derivative had converged.
+    The offset keeps a step from being exactly 1/L on round data, where acceptance would hang on
+    a rounding error.
     """
     return jnp.exp2(jnp.floor(jnp.log2(lax.stop_gradient(value)) + 0.07) - 0.07)
 

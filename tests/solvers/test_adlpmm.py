@@ -99,7 +99,6 @@ def linear_program(A, b, c, **options):
     [
         (np.float64, {}, 1e-5),
         (np.float32, {}, 1e-2),
-        (np.float64, {"diff": "unroll", "tol": 1e-10}, 1e-5),
     ],
 )
 def test_a_linear_programs_duals_and_derivatives(dtype, options, accuracy):

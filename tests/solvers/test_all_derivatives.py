@@ -19,16 +19,37 @@ close = lambda actual, expected, rtol=1e-5: np.testing.assert_allclose(
 
 
 @each(IMPLICIT)
-@pytest.mark.parametrize("diff", ["implicit", "unroll"])
-def test_through_closures_in_jit_and_vmap(name, diff):
+def test_through_closures_in_jit_and_vmap(name):
     def solve(theta, lam):
-        solution = models.solve(name, parabola(theta), None, absolute(lam), 0.0, diff=diff)
+        solution = models.solve(name, parabola(theta), None, absolute(lam), 0.0)
         return jnp.stack([solution.x, solution.value])
 
     theta, lam = np.array([3.0, -4.0, 0.3]), np.array([1.0, 1.5, 1.0])
     by_theta, by_lam = jax.jit(jax.vmap(jax.jacrev(solve, (0, 1))))(theta, lam)
     close(by_theta, [[1, 1], [1, -1.5], [0, 0.3]])
     close(by_lam, [[-1, 2], [1, 2.5], [0, 0]])
+
+
+@each(IMPLICIT)
+def test_unrolling_differentiates_the_steps_that_were_taken(name):
+    def total(lam):
+        solution = models.lasso(name, *PROBLEM[:2], lam, max_iter=4, tol=0, diff="unroll")
+        return solution.x @ np.arange(6.0) + solution.value
+
+    both = jax.jit(jax.value_and_grad(total))
+    difference = (both(0.7 + 1e-6)[0] - both(0.7 - 1e-6)[0]) / 2e-6
+    close(both(0.7)[1], difference)
+    assert abs(difference - PROBLEM.slope @ np.arange(6) - np.abs(PROBLEM.x).sum()) > 1e-3
+
+
+def test_unrolling_gives_the_limit_s_derivative_to_the_instances_that_reached_it():
+    def solve(lam, tol):
+        x0 = PROBLEM.x + jnp.where(tol > 0, 0, 1)  # a warm start leaves nothing to unroll
+        return models.lasso("fista", *PROBLEM[:2], lam, x0, tol=tol, max_iter=1, diff="unroll").x
+
+    slopes = jax.jit(jax.vmap(jax.jacrev(solve), (None, 0)))(0.7, np.array([1e-8, 0]))
+    close(slopes[0], PROBLEM.slope)
+    close(slopes[1], (solve(0.7 + 1e-6, 0) - solve(0.7 - 1e-6, 0)) / 2e-6)
 
 
 @each(IMPLICIT)
@@ -76,11 +97,9 @@ def test_second_derivatives_through_scan_vmap_and_unrolling():
 
     close(jax.jit(jax.jacrev(jax.jacrev(total)))(1.0), [3, -6])
     close(jax.vmap(jax.hessian(jax.jit(total)))(jnp.ones(2)), [[3, -6]] * 2)
-    close(
-        jax.jit(jax.hessian(lambda theta: total(theta, diff="unroll", max_iter=99)))(1.0),
-        [3, -6],
-        1e-4,
-    )
+    # One step of length t from 0 gives x = 4t/(1 + tθ).
+    one_step = lambda theta: shrunk("fista", theta, step=0.5, max_iter=1, tol=0, diff="unroll")[0]
+    close(jax.jit(jax.hessian(one_step))(1.0), 1 / 1.5**3)
 
 
 def test_second_derivatives_through_scan_and_a_threshold_search():
@@ -135,11 +154,9 @@ def test_unrolling_learns_a_step_and_passes_over_rejected_trials():
     options = {"max_iter": 2, "tol": 0, "diff": "unroll"}
     by_step = jax.grad(lambda t: fom.prox_gradient(parabola(3.0), None, 0.0, step=t, **options).x)
     close(by_step(0.5), 3)  # x = 3 − 3(1 − t)²
-    step = fom.Backtracking(initial=500.0)
-    root = lambda c: (
-        fom.fista(lambda x: x - 2 * c * jnp.sqrt(x), None, 9.0, step=step, diff="unroll").x
-    )
-    close(jax.jit(jax.grad(root))(2.0), 4)  # x = c²
+    step = fom.Backtracking(initial=500.0)  # the first trials leave the domain of the root
+    root = lambda c: fom.fista(lambda x: x - 2 * c * jnp.sqrt(x), None, 9.0, step=step, **options).x
+    close(jax.jit(jax.grad(root))(2.0), (root(2 + 1e-6) - root(2 - 1e-6)) / 2e-6)
 
 
 @each(IMPLICIT)
@@ -232,3 +249,14 @@ def test_memory_does_not_grow_with_the_iterations():
 
     assert memory(10**6, "implicit") == memory(10, "implicit")
     assert memory(10_000, "unroll") < 8 * 1000 * 10_000 / 5  # one vector for each step is 5× this
+
+
+def test_isotropic_total_variation_whose_dual_is_barely_determined():
+    noisy = np.random.default_rng(0).normal(size=(24, 24))
+    D = lambda x: jnp.stack([jnp.diff(x, axis=0, append=x[-1:]), jnp.diff(x, append=x[:, -1:])])
+    g = functions.along(functions.euclidean_norm(), 0)
+    energy = lambda lam: jnp.sum(
+        fom.fdpg(functions.squared_distance(noisy), lam * g, D, noisy).x ** 2
+    )
+    both = jax.jit(jax.value_and_grad(energy))
+    close(both(0.6)[1], (both(0.6 + 1e-4)[0] - both(0.6 - 1e-4)[0]) / 2e-4, 1e-3)

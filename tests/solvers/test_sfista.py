@@ -113,7 +113,6 @@ def central_differences(mu):
     [
         (0.1, np.float64, {}),
         (0.1, np.float32, {}),
-        (0.1, np.float64, {"diff": "unroll", "tol": 1e-10}),
         (None, np.float64, {}),
     ],
 )
