@@ -57,6 +57,8 @@ class Function(Node):
         given = {"grad": grad, "prox": prox, "grad_conj": grad_conj}
         self._given = {name: hold(f, name) for name, f in given.items() if f is not None}
         self._given["value"] = hold(value, "value")
+        if self._has("set") and prox is None:
+            raise TypeError("a Set needs a prox: build one with sets.from_projection(project)")
 
     @full_precision()
     def __call__(self, x: PyTree) -> Array:

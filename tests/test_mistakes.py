@@ -113,6 +113,7 @@ def test_a_gradient_that_changes_shape(name, term):
 def test_other_oracles_that_change_shape():
     f = fom.Function(jnp.sum, grad_conj=jnp.sum)
     refused("^the grad_conj of f must keep the shape", call, "fdpg", f=f)
+    refused("needs a prox: .*from_projection", sets.Set, jnp.sum)
     refused("project returned shape", call, "fista", g=sets.from_projection(jnp.sum))
     refused(r"^y0 must have the shape \(4,\)", call, "fdpg", A=M, y0=X0)
 

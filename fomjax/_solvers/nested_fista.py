@@ -257,7 +257,7 @@ def nested_fista(
         The smallest ball around three points:
 
         >>> points = jnp.array([[0.0, 0.0], [4.0, 2.0], [1.0, 1.0]])
-        >>> squares = lambda x: jnp.sum((x - points) ** 2, axis=1)
+        >>> squares = lambda x: jnp.sum((x[None] - points) ** 2, axis=1)
         >>> solution = fom.nested_fista(functions.max(), squares, None, None, jnp.zeros(2))
         >>> print(solution.x.round(5), solution.value.round(5))
         [2. 1.] 5.0

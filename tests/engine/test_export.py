@@ -53,15 +53,18 @@ def test_a_solve_its_derivative_and_a_pool(name):
 @pytest.mark.parametrize("name", ALL)
 def test_float32_stays_so_with_x64_on(name):
     """JAX then writes Python's own numbers as float64 scalars, which it converts before use."""
-    text = exported(with_derivatives(name, lanes=None), M, B, LAM).mlir_module()
+    solve = (with_derivatives if name in IMPLICIT else solver)(name, lanes=None)
+    text = exported(solve, M, B, LAM).mlir_module()
     assert_fit_for_accelerators(text)
-    assert float64_types(text) <= {""}
+    assert float64_types(text) <= {"", "2x3x"}  # a table of constants in JAX's SVD for TPUs
 
 
 def test_the_user_s_precision_is_kept():
-    with jax.default_matmul_precision("high"):
-        text = exported(with_derivatives("fista", lanes=None), M, B, LAM).mlir_module()
+    solve = with_derivatives("fista", lanes=None)
+    with jax.default_matmul_precision("high"):  # which JAX's own SVD for TPUs overrides
+        text = exported(solve, M, B, LAM, platforms=["cuda"]).mlir_module()
     assert_fit_for_accelerators(text, "HIGH")
+    assert float64_types(text) <= {""}
 
 
 def test_the_pool_is_wider_than_on_a_cpu():
