@@ -116,16 +116,17 @@ def _ratio(a: Array, b: Array) -> Array:
     return jnp.where(b == 0, 0 * a, a / b)
 
 
-def measure(scales: Scales, sizes: Sizes, rho: Array, drive: Scalar = 0.0) -> Measure:
+def measure(scales: Scales, sizes: Sizes, rho: Array, drive: Array | None = None) -> Measure:
     """The residual of a step with the penalty ρ.
 
-    `drive` is the slope of any other terms that the step in x added up, such as a gradient.
+    `drive` is the size, as a slope, of the terms that the step in x added up. By default that step
+    is the one that goes with ρ.
     """
     eps = tree.epsilon(rho)
     length, slope = sizes.x + sizes.primal, sizes.y + sizes.dual
     least = eps * scales.length
     all_lengths = length + slope / rho + least
-    all_slopes = slope + jnp.maximum(rho * (length + least), drive)
+    all_slopes = slope + rho * least + (rho * length if drive is None else drive)
     by_length = jnp.clip(all_lengths, scales.edge, length + first_usable(scales.length, jnp.inf))
     by_slope = jnp.minimum(all_slopes, slope + first_usable(scales.slope, jnp.inf))
     # Near an optimal value of 0 the gap must not ask for more than rounding allows.
@@ -136,7 +137,7 @@ def measure(scales: Scales, sizes: Sizes, rho: Array, drive: Scalar = 0.0) -> Me
         gap = _ratio(primal * sizes.y + dual * sizes.x, GUARD * by_value)
         return jnp.maximum(jnp.maximum(_ratio(primal, by_length), _ratio(dual, by_slope)), gap)
 
-    noise = largest(eps / 2 * all_lengths, eps / 2 * all_slopes)
+    noise = largest(eps / 2 * all_lengths, eps / 2 * jnp.maximum(all_slopes, rho * length))
     # A prox rounds at the scale of its data, even where x is 0.
     low, high = slope / by_length, by_slope / jnp.maximum(length, scales.edge / SHARE)
     return Measure(largest(sizes.primal, sizes.dual) + noise, noise, low, high)

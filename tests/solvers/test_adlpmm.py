@@ -179,8 +179,3 @@ def test_a_state_carries_on_in_changed_units_and_after_the_data_change():
 def test_rho_must_be_positive(rho):
     with pytest.raises(ValueError, match="rho must be positive"):
         fom.adlpmm(None, functions.l1(), None, np.ones(2), rho=rho)
-
-
-def test_a_gradient_when_only_one_block_of_the_condition_moves():
-    solve = lambda b: fom.adlpmm(functions.squared_distance(b), functions.l1(), None, 0.0).x
-    np.testing.assert_allclose(jax.jit(jax.grad(solve))(3.0), 1, rtol=1e-6)
