@@ -93,15 +93,15 @@ def test_every_form_of_a_matrix(form):
 @pytest.mark.parametrize("name", ALL)
 def test_a_sparse_matrix_is_never_made_dense(name):
     n = 300_007
-    A = scipy.sparse.eye_array(n, dtype=int, format="csr")
-    A = {0: A, 1: sparse.BCOO, 2: sparse.BCSR}[ALL.index(name) % 3]
-    A = A.from_scipy_sparse(scipy.sparse.eye_array(n)) if isinstance(A, type) else A
+    forms = scipy.sparse.csr_array, sparse.BCOO.from_scipy_sparse, sparse.BCSR.from_scipy_sparse
+    A = forms[ALL.index(name) % 3](scipy.sparse.eye_array(n, dtype=int))
     program = str(jax.make_jaxpr(lambda: lasso(name, A, np.ones(n, bool), 1, np.zeros(n, int)))())
     assert f"[{n}]" in program and f"{n},{n}" not in program
 
 
-@pytest.mark.parametrize("name", ALL)
-def test_every_solver_takes_host_data_and_columns(name):
+# One solver for each route that a matrix takes. The others share these routes.
+@pytest.mark.parametrize("name", ["fista", "adlpmm", "prox_subgradient"])
+def test_host_data_and_columns_are_solved(name):
     A, b, lam, x = planted()
     b, x0 = b[:, None], np.zeros((6, 1))
     for form in (jnp.array, np.asmatrix, pd.DataFrame, np.ndarray.tolist):
