@@ -10,7 +10,7 @@ test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	.venv-test/bin/pytest -q -n auto --maxprocesses 8 --dist loadfile
+	.venv-test/bin/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 benchmarks: .venv-benchmarks/installed
 	.venv-benchmarks/bin/python -m benchmarks

@@ -18,11 +18,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+# Most tests compile for far longer than they run. These run long, or test the code that users get.
+OPTIMISED = {"test_benchmarks", "test_examples", "test_fista", "test_kernel", "test_slice"}
+
+
 @pytest.fixture(autouse=True, scope="module")
-def release_compiled_programs():
-    """Each compiled program holds memory maps, of which a process has a limited number."""
+def compiler(request):
+    jax.config.update("jax_disable_most_optimizations", request.path.stem not in OPTIMISED)
     yield
-    jax.clear_caches()
+    jax.clear_caches()  # each compiled program holds memory maps, and a process has only so many
 
 
 @pytest.fixture

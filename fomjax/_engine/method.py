@@ -79,6 +79,9 @@ class Method(Node):
     ends_at_max_iter: ClassVar[bool] = False
     """Whether `MAX_ITER` is the normal end, which needs no warning."""
 
+    may_reject: ClassVar[bool] = True
+    """False promises that every trial is accepted, which makes unrolling cheaper."""
+
     def init(self, x0: Vector, memory: Any) -> PyTree:
         """The loop's state: at `x0` if `memory` is None, and else where that left off."""
         raise NotImplementedError

@@ -20,6 +20,9 @@ from fomjax._engine.loop import Carry, Problem
 from fomjax._engine.options import tolerance
 from fomjax._engine.solution import Solution, Status
 
+SHORT = 200
+"""Up to this many steps are replayed in one block, which compiles much faster."""
+
 
 def tangents(problem: Problem, solution: Solution, push: Push) -> dict[str, Any]:
     """The tangents of the solution's fields, by name.
@@ -48,20 +51,19 @@ def _replay(problem: Problem, wanted: Any) -> dict[str, Any]:
     silent = dataclasses.replace(problem.options, history=False, progress=False, callback=None)
     fixed = lax.stop_gradient(problem._replace(options=silent))
     problem = problem._replace(method=problem.method.for_unrolling(), options=silent)
-    length = math.isqrt(silent.max_iter - 1) + 1
-
-    @jax.checkpoint
-    def step(carry: Carry) -> tuple[Carry, None]:
-        return loop.masked_trip(problem, _skip_rejections(fixed, carry)), None
+    short = silent.max_iter <= SHORT
+    length = silent.max_iter if short else math.isqrt(silent.max_iter - 1) + 1
+    trip = jax.checkpoint(lambda carry: loop.masked_trip(problem, carry))
 
     def steps(carry: Carry) -> Carry:
-        return control.scan(step, carry, length)[0]
+        return control.scan(lambda c: (trip(_skip_rejections(fixed, c)), None), carry, length)[0]
 
     @jax.checkpoint
     def block(carry: Carry) -> tuple[Carry, None]:
         return lax.cond(_any_instance(carry.running & wanted), steps, lambda c: c, carry), None
 
-    solution = loop.end(problem, control.scan(block, loop.begin(problem), length)[0])
+    start = loop.begin(problem)
+    solution = loop.end(problem, steps(start) if short else control.scan(block, start, length)[0])
     return {name: getattr(solution, name) for name in ("x", "value", "dual", "state")}
 
 
@@ -70,6 +72,9 @@ def _skip_rejections(fixed: Problem, carry: Carry) -> Carry:
 
     Rejected trials stay out of the derivative, which their NaNs would spoil.
     """
+
+    if not fixed.method.may_reject:
+        return carry
 
     def attempt(search: tuple[Carry, Array]) -> tuple[Carry, Array]:
         after, report = loop.trip(fixed, search[0])

@@ -76,6 +76,7 @@ class AdlpmmState(NamedTuple):
 
 class Adlpmm(Method):
     name: ClassVar = "adlpmm"
+    may_reject: ClassVar = False
     _static: ClassVar = ("restart", "unrolled", "rescales")
 
     def __init__(

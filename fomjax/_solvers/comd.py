@@ -91,6 +91,7 @@ class Comd(Method):
     """The paper's method."""
 
     name: ClassVar = "comd"
+    may_reject: ClassVar = False
     ends_at_max_iter: ClassVar = True
 
     def __init__(self, f: Oracle, mirror: Mirror, constraints: Constraints | None) -> None:
