@@ -23,6 +23,9 @@ from fomjax._tree import Vector
 NEAR_NOISE = 100
 PATIENCE = 40
 
+MAX_REJECTIONS = 5_000
+"""Rejected trials in a row, so that no solve can hang. Shrinking by 0.9 crosses 1e200 in fewer."""
+
 
 class Problem(NamedTuple):
     method: Method
@@ -36,6 +39,7 @@ class Carry(NamedTuple):
     state: Any
     status: Array
     iterations: Array
+    rejections: Array
     residual: Array
     least_residual: Array
     least_at: Array
@@ -53,7 +57,7 @@ def begin(problem: Problem) -> Carry:
     blank = jnp.full(options.max_iter, jnp.nan, tol.dtype) if options.history else None
     history = None if blank is None else History(blank, blank, blank)
     status = jnp.where(jnp.isnan(tol), jnp.int32(Status.NON_FINITE), RUNNING)
-    carry = Carry(state, status, zero, unknown, unknown, zero, history)
+    carry = Carry(state, status, zero, zero, unknown, unknown, zero, history)
     carry = jax.tree.map(lambda leaf: _firm(leaf, tol.dtype), carry)
     return control.vary(carry, control.varying_axes(x0))
 
@@ -88,6 +92,7 @@ def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
     state, report = problem.method.step(carry.state)
     accepted = report.accepted & carry.running
     iterations = carry.iterations + accepted
+    rejections = jnp.where(accepted, 0, carry.rejections + 1)
     residual = jnp.where(accepted, report.residual, carry.residual)
     fell = residual < 0.99 * carry.least_residual
     least_at = jnp.where(fell, iterations, carry.least_at)
@@ -99,6 +104,7 @@ def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
         (iterations >= problem.options.max_iter, Status.MAX_ITER),
         (stops & idle & (residual <= NEAR_NOISE * report.noise), Status.STALLED),
         (stops & (residual <= problem.tol), Status.CONVERGED),
+        (rejections > MAX_REJECTIONS, Status.LINE_SEARCH_FAILED),
         (jnp.isnan(residual), Status.NON_FINITE),
         (report.status != RUNNING, report.status),
     ):
@@ -113,7 +119,7 @@ def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
         progress.call_back(problem.options.callback, accepted, iterations, report.value, residual)
 
     least = jnp.where(fell, residual, carry.least_residual)
-    new = Carry(state, status, iterations, residual, least, least_at, history)
+    new = Carry(state, status, iterations, rejections, residual, least, least_at, history)
     return tree.cast_like(new, carry), report._replace(accepted=accepted)
 
 

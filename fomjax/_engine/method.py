@@ -23,8 +23,7 @@ class Report(NamedTuple):
         noise: The least residual that rounding allows here. A solve stalls only near it.
         step: The step length, for the history.
         accepted: False for a trial that is not an iteration. Such a trial may change only what
-            has no derivative, such as a step length. The fields above are then ignored. A method
-            must fail rather than reject for ever.
+            has no derivative, such as a step length. The fields above are then ignored.
         status: A `Status` to end with, or `RUNNING`.
     """
 

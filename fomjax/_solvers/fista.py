@@ -95,7 +95,7 @@ class Fista(ProxGradient):
         step = search.step
         t = momentum.next_t(step)
         beta = jnp.sign(momentum.t) if self.greedy else momentum.lead / t
-        y, has_momentum = x.extrapolate(other, beta), beta != 0
+        y, has_momentum = x.extrapolate(other, beta), jnp.abs(beta) > 0  # false for NaN
         z, trial, uphill, defined = fb.attempt(self.f, self.g.prox, x.x, y, step, scales)
         accepted, status, searched = self.rule.judge(search, trial, self.f.supplied)
         measured, residual, noise = fb.measure(scales, trial, step)

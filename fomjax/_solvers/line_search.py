@@ -165,7 +165,7 @@ class Adaptive(Node):
         step = t * jnp.where(accepted, jnp.where(useful, grow, 1), shrink)
 
         rejections = jnp.where(accepted, 0, search.rejections + 1)
-        failed = (rejections > MAX_REJECTIONS) | ~(step > jnp.finfo(move.dtype).tiny)
+        failed = ~(step > jnp.finfo(move.dtype).tiny)
         disputes = search.disputes
         if supplied:
             disputed = finite & ~accepted & slopes_agree
@@ -175,9 +175,6 @@ class Adaptive(Node):
         status = jnp.where(failed, int(Status.LINE_SEARCH_FAILED), RUNNING)
         return Verdict(accepted & ~failed, status, Search(step, settled, rejections, disputes))
 
-
-MAX_REJECTIONS = 5_000
-"""Enough to cross 200 orders of magnitude with shrink=0.9."""
 
 StepRule = Fixed | Adaptive
 

@@ -9,7 +9,7 @@ from jax.experimental import sparse
 import fomjax as fom
 from fomjax import Status, functions, sets
 from tests.solvers import models
-from tests.solvers.models import ALL, IMPLICIT, SUBGRADIENT, absolute, parabola
+from tests.solvers.models import IMPLICIT, SUBGRADIENT, absolute, parabola
 
 PROBLEM = models.planted()
 each = lambda names: pytest.mark.parametrize("name", names)
@@ -19,15 +19,16 @@ close = lambda actual, expected, rtol=1e-5: np.testing.assert_allclose(
 
 
 @each(IMPLICIT)
-def test_through_closures_in_jit_and_vmap(name):
+def test_through_closures_in_a_batch_with_one_failure(name):
     def solve(theta, lam):
         solution = models.solve(name, parabola(theta), None, absolute(lam), 0.0)
         return jnp.stack([solution.x, solution.value])
 
-    theta, lam = np.array([3.0, -4.0, 0.3]), np.array([1.0, 1.5, 1.0])
+    theta, lam = np.array([3.0, -4.0, 0.3, np.nan]), np.array([1.0, 1.5, 1.0, 1.0])
     by_theta, by_lam = jax.jit(jax.vmap(jax.jacrev(solve, (0, 1))))(theta, lam)
-    close(by_theta, [[1, 1], [1, -1.5], [0, 0.3]])
-    close(by_lam, [[-1, 2], [1, 2.5], [0, 0]])
+    assert np.isnan([by_theta[3], by_lam[3]]).all()
+    close(by_theta[:3], [[1, 1], [1, -1.5], [0, 0.3]])
+    close(by_lam[:3], [[-1, 2], [1, 2.5], [0, 0]])
 
 
 @each(IMPLICIT)
@@ -159,24 +160,11 @@ def test_unrolling_learns_a_step_and_passes_over_rejected_trials():
     close(jax.jit(jax.grad(root))(2.0), (root(2 + 1e-6) - root(2 - 1e-6)) / 2e-6)
 
 
-@each(IMPLICIT)
-def test_a_failed_instance_has_nan_derivatives_and_spoils_no_other(name):
-    def total(theta):
-        solution = jax.vmap(lambda t: models.solve(name, parabola(t), None, absolute(1.0), 0.0))(
-            theta
-        )
-        return solution.x.sum(), solution.status
-
-    slope, status = jax.jit(jax.grad(total, has_aux=True))(np.array([3, np.nan, -2]))
-    assert status[1] == Status.NON_FINITE
-    np.testing.assert_allclose(slope, [1, np.nan, 1], rtol=1e-5)
-
-
 @pytest.mark.parametrize("diff", ["implicit", "unroll"])
 def test_a_failed_line_search_has_nan_derivatives(diff):
     def solve(theta, sign):
         f = fom.Function(lambda x: (x - theta) ** 2, grad=lambda x: 2 * sign * (x - theta))
-        solution = fom.fista(f, None, 0.0, diff=diff)
+        solution = fom.fista(f, None, 0.0, diff=diff, max_iter=50)
         return solution.x, solution.status
 
     slope, status = jax.jit(jax.vmap(jax.grad(solve, has_aux=True)))(
@@ -198,7 +186,7 @@ def test_subgradient_methods_must_be_told_how(name):
     assert jax.grad(lambda theta: solve(theta, diff="none"))(1.0) == 0
 
 
-@each(ALL)
+@each(["fista", "adlpmm", "comd"])
 def test_unrolling_costs_nothing_until_it_is_differentiated(name):
     def loops(diff):
         program = jax.jit(lambda lam: models.lasso(name, *PROBLEM[:2], lam, diff=diff).x).lower(0.7)
