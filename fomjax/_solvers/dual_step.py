@@ -17,13 +17,10 @@ from fomjax._engine.solution import Status
 from fomjax._solvers.conjugate import Dual, Effort
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.line_search import Search, StepRule, Trial
-from fomjax._tree import Scalar, Vector
+from fomjax._solvers.primal_dual import Prox, first_usable
+from fomjax._tree import Vector
 
 T = TypeVar("T")
-
-GAP_ROOM = 32
-"""A relative gap may be this many times `tol`. It sums rounding errors that a norm averages."""
-
 
 LARGE = 2**14
 """The number of entries from which passes over memory cost more than the operations' overhead."""
@@ -36,7 +33,7 @@ class Ascent(NamedTuple):
     other: Dual
     momentum: Momentum
     search: Search
-    effort: Any
+    effort: Effort
 
 
 class Outcome(NamedTuple):
@@ -59,7 +56,7 @@ class Outcome(NamedTuple):
 def dual_step(
     f: Any,
     A: Any,
-    prox: Callable[[Vector, Scalar], Vector],
+    prox: Prox,
     rule: StepRule,
     restart: bool,
     state: Ascent,
@@ -82,7 +79,7 @@ def dual_step(
 
     seen, start, last = lax.stop_gradient((new, Dual(w, p_w, u), old.y))
     d, onward = seen.y - start.y, seen.y - last
-    unit = 1.0 if _has_range(d) else positive_or(size, 1)
+    unit = 1.0 if _has_range(d) else first_usable(size, 1)
     if not _has_range(d):
         d, onward = d * (1 / unit), onward * (1 / unit)
     square, agreement = tree.inner_products((d, d), (d, onward))
@@ -129,47 +126,6 @@ def length(v: Vector) -> Array:
     return jnp.sqrt(tree.inner(v, v)) if _has_range(v) else tree.norm(v)
 
 
-def at_rest(point: Dual, search: Search, effort: Effort) -> Ascent:
-    """A start without momentum."""
+def no_momentum(search: Search) -> Momentum:
     zero = jnp.zeros_like(search.step)
-    return Ascent(point, point, Momentum(zero, zero, search.step), search, effort)
-
-
-def ratio(top: Array, bottom: Array) -> Array:
-    """A relative error. It is 0 wherever the error is, even if there is no scale."""
-    return jnp.where(top == 0, 0, top / bottom)
-
-
-def positive_or(value: Array, fallback: Scalar) -> Array:
-    return jnp.where((value > 0) & (value < jnp.inf), value, fallback)
-
-
-def overlap(a: Vector, b: Vector) -> Array:
-    """Σ|aᵢ||bᵢ|: an inner product whose terms cannot cancel."""
-    return tree.total(jax.tree.map(lambda p, q: jnp.abs(p) * jnp.abs(q), a, b))
-
-
-def split_gap(
-    g: Callable[[Vector], Array], image: Vector, v: Vector, y: Vector
-) -> tuple[Array, Array]:
-    """g at `image` (at v, if that is outside its domain), and a bound on the duality gap.
-
-    For y ∈ ∂g(v) the gap is g(image) − g(v) − ⟨y, image − v⟩. Its terms are not allowed to cancel,
-    so that the bound also covers how far an infeasible point's value lies below the optimum.
-    """
-    at_image, at_v = g(image), g(v)
-    value = jnp.where(jnp.isfinite(at_image), at_image, at_v)
-    return value, jnp.abs(value - at_v) + overlap(y, image - v)
-
-
-def settle(g: Any, image: Vector, y: Vector, s: Array) -> tuple[Array, Array]:
-    """The value to report for g(image), and the distance from `image` to the domain of g."""
-    fixed, point, dual, s = lax.stop_gradient((g, image, y, s))
-    eps = tree.epsilon(s)
-    # A user's prox may divide by α, so α is negligible rather than 0.
-    alpha = jnp.maximum(eps**2 / s, jnp.finfo(s.dtype).tiny)
-    distance = length(point - fixed.prox(point, alpha))
-    finite = jnp.isfinite(fixed.value(point))
-    inside = finite & ~(distance > 4 * eps * (length(point) + length(dual) / s))
-    value = g.value(tree.where(finite, image, g.prox(image + y / s, 1 / s)))
-    return value, jnp.where(inside, 0, distance)
+    return Momentum(zero, zero, search.step)

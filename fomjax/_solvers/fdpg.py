@@ -20,11 +20,14 @@ from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._solvers import dual_step as ds
+from fomjax._solvers import gap
 from fomjax._solvers.conjugate import Conjugate, Dual, Effort, conjugate_term
-from fomjax._solvers.dual_step import Ascent, length, positive_or, ratio
+from fomjax._solvers.dual_step import Ascent, length
 from fomjax._solvers.fista import Momentum
+from fomjax._solvers.gap import Start, ratio
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
 from fomjax._solvers.operator_norm import noise_like, normalise
+from fomjax._solvers.primal_dual import GUARD, first_usable
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -45,12 +48,17 @@ class Survey(NamedTuple):
 
 
 class Check(NamedTuple):
-    """The latest residual and its rounding level, with ‖y‖ and the size of the terms of Ax."""
+    """The latest residual and its rounding level, with ‖y‖ and the size of the terms of Ax.
+
+    Attributes:
+        vanishes: Whether x is only a rounding error about the solution 0.
+    """
 
     residual: Scalar
     noise: Scalar
     dual: Array
     image: Array
+    vanishes: Scalar
 
 
 class FdpgState(NamedTuple):
@@ -61,11 +69,13 @@ class FdpgState(NamedTuple):
     momentum: Momentum
     search: Search
     survey: Survey
+    first_value: Array
 
 
 class Iterate(NamedTuple):
     ascent: Ascent
     survey: Survey
+    start: Start
     check: Check
     steps: Array
 
@@ -90,27 +100,30 @@ class Fdpg(Method):
         point, effort = self._at(y, x, self.f.begin(x))
         survey = Fdpg._survey(*lax.stop_gradient((self, point, effort)))
         search = self.rule.start(survey.step, None if memory is None else memory.search)
-        ascent = ds.at_rest(point, search, effort)
+        ascent = Ascent(point, point, ds.no_momentum(search), search, effort)
+        fixed, x, (y, p, u) = lax.stop_gradient((self, x, point))
+        start = Start.at(x, fixed.f.value(x), fixed.g, fixed.A.forward(x))
         if memory is not None:
             other, _ = self._at(memory.other_y, memory.other_x, effort)
             ascent = ascent._replace(other=other, momentum=memory.momentum)
-        y, p, x = lax.stop_gradient(point)
-        image = survey.gain * (length(x) + survey.curvature * length(p))
-        return Iterate(ascent, survey, Check(jnp.inf, 0.0, length(y), image), jnp.int32(0))
+            start = start._replace(value=memory.first_value)
+        image = survey.gain * (length(u) + survey.curvature * length(p))
+        check = Check(jnp.inf, 0.0, length(y), image, False)
+        return Iterate(ascent, survey, start, check, jnp.int32(0))
 
     def _survey(self, point: Dual, effort: Effort) -> Survey:
         _, p, x = point
         direction = self.A.adjoint(normalise(noise_like(point.y))[0])
-        gain = positive_or(length(direction), 1)
+        gain = first_usable(length(direction), 1)
         # A change of p that moves x by a fair share of its length.
-        values = [positive_or(jnp.abs(self.f.value(v)), 0) for v in (x, 0 * x)]
-        push = positive_or(length(p) + positive_or(sum(values) / length(x), 0), 16) / 16
+        values = [first_usable(jnp.abs(self.f.value(v)), 0) for v in (x, 0 * x)]
+        push = first_usable(length(p) + first_usable(sum(values) / length(x), 0), 16) / 16
         moved, _ = self.f.minimiser(p + direction / gain * push, x, effort)
-        fallback = positive_or(length(x) / push, 1)
-        return Survey(gain, positive_or(length(moved - x) / push, fallback))
+        fallback = first_usable(length(x) / push, 1)
+        return Survey(gain, first_usable(length(moved - x) / push, fallback))
 
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
-        ascent, survey, check, steps = state
+        ascent, survey, start, check, steps = state
         # A far longer step than 1/L would round g's prox away, and pass for convergence.
         s = ascent.search.step
         longest = jnp.exp2(jnp.round(jnp.log2(survey.step / tree.epsilon(s) ** 0.5)))
@@ -124,43 +137,45 @@ class Fdpg(Method):
 
         period = PERIOD if tree.size(point.y) < ds.LARGE else 2 * PERIOD
         due = accepted & ((steps < 4) | (steps % period == 0))
-        fresh = lambda: Fdpg._check(*lax.stop_gradient((self, point, v(), s, survey)))
+        fresh = lambda: Fdpg._check(*lax.stop_gradient((self, point, v(), s, survey, start)))
         check = ds.branch(due, fresh, lambda: state.check)
         residual = jnp.maximum(check.residual, ascent.effort.error)
         check = check._replace(residual=jnp.where(s > longest, jnp.inf, residual))
         status = jnp.where(ascent.effort.failed, int(Status.LINE_SEARCH_FAILED), status)
 
-        g_value, _ = ds.split_gap(self.g.value, self.A.forward(point.x), v(), point.y)
-        value = self.f.value(point.x) + g_value
+        value = self.f.value(point.x) + gap.split(self.g, self.A.forward(point.x), v(), point.y)[0]
         report = Report(value, check.residual, check.noise, s, accepted, status)
-        return Iterate(ascent, survey, check, steps + accepted), report
+        return Iterate(ascent, survey, start, check, steps + accepted), report
 
-    def _check(self, point: Dual, v: Vector, s: Array, survey: Survey) -> Check:
-        (y, p, x), eps = point, tree.epsilon(s)
+    def _check(self, point: Dual, v: Vector, s: Array, survey: Survey, start: Start) -> Check:
+        (y, p, x), eps, small = point, tree.epsilon(s), gap.excusable(s)
         image = self.A.forward(x)
-        g_value, gap = ds.split_gap(self.g.value, image, v, y)
-        mismatch, dual, extent = length(image - v), length(y), length(image)
+        f_value, (g_value, minorant, bound) = self.f.value(x), gap.split(self.g, image, v, y)
+        mismatch, dual, extent, size = map(length, (image - v, y, image, x))
         # Ax and the objective may both be 0 at the solution, but their terms are not.
-        reach = length(x) + survey.curvature * length(p)
+        reach = size + survey.curvature * length(p)
         terms, energy = extent + survey.gain * reach, reach * (reach / survey.curvature)
         rounding = eps * (terms + dual / s)
         scale = extent + 2 * eps**0.125 * terms
-        value = jnp.abs(self.f.value(x)) + jnp.abs(g_value)
+        value, stake = jnp.abs(f_value) + jnp.abs(g_value), start.stake(f_value + g_value)
+
         # Once Ax meets v to rounding, the gap is excused if it is small or the objective is 0.
-        excused = (gap <= min(eps ** (1 / 3), 1e-3) * value) | (value + gap <= 64 * eps * energy)
-        by_gap = jnp.where(
-            excused & (mismatch <= 16 * rounding), 0, ratio(gap, ds.GAP_ROOM * value)
-        )
+        met = mismatch <= 16 * rounding
+        vanishes = met & (size <= small * reach) & start.is_optimal(f_value + minorant, bound)
+        excused = (bound <= small * value) | (value + bound <= 64 * eps * energy)
+        excused = vanishes | (excused & met & (bound <= small * stake))
+        by_gap = jnp.where(excused, 0, ratio(bound, GUARD * jnp.minimum(value, stake)))
         residual = jnp.maximum(ratio(mismatch, scale), by_gap)
         # An infeasible problem's y grows without bound, which is not a matter of rounding.
         noise = ratio(jnp.minimum(rounding, eps**0.75 * terms) * residual, mismatch) / 8
-        return Check(residual, noise, dual, terms)
+        return Check(residual, noise, dual, terms, vanishes)
 
     def result(self, state: Iterate) -> Result:
-        point, other, momentum, search, _ = state.ascent
-        x, y = self.f.recall(point), point.y
-        g_value, distance = ds.settle(self.g, self.A.forward(x), y, search.step)
-        memory = FdpgState(x, y, self.f.recall(other), other.y, momentum, search, state.survey)
+        (point, other, momentum, search, _), survey, start, check, _ = state
+        x, y = gap.to_origin(check.vanishes, self.f.recall(point)), point.y
+        g_value, distance = gap.settle(self.g, self.A.forward(x), y, search.step)
+        others = self.f.recall(other), other.y
+        memory = FdpgState(x, y, *others, momentum, search, survey, start.value)
         return Result(x, self.f.value(x) + g_value, memory, y, distance)
 
     def for_unrolling(self) -> Self:
@@ -228,7 +243,8 @@ def fdpg(
             prox or, if it has none and is smooth, from a warm-started inner solve.
         g: A closed convex `Function` with a prox, a set, or None.
         A: A linear map: a matrix, a `LinearMap`, a callable, or None for the identity.
-        x0: A point of the shape of x. Only an inner solve starts from it.
+        x0: A point of the shape of x. Only an inner solve starts from it, but the answer's
+            error is kept small beside the larger of |F(x)| and F(x0) − F(x).
         step: A fixed dual step, at most σ/‖A‖² if f is σ-strongly convex, or a `Backtracking`,
             which is the default.
         restart: Drop the momentum whenever it points the wrong way.

@@ -17,19 +17,27 @@ from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._function import as_function
 from fomjax._solvers import dual_step as ds
+from fomjax._solvers import gap, terms
 from fomjax._solvers import nested_residual as nr
-from fomjax._solvers import terms
-from fomjax._solvers.dual_step import positive_or
 from fomjax._solvers.fista import Momentum
+from fomjax._solvers.gap import Start
 from fomjax._solvers.jacobian import linearisation_oracle
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, Trial, step_rule
+from fomjax._solvers.operator_norm import Map
+from fomjax._solvers.primal_dual import first_usable, unchanged
 from fomjax._solvers.smooth import Bend
-from fomjax._solvers.subproblem import Block, Map, Subproblem, Warm, block
+from fomjax._solvers.subproblem import Block, Subproblem, Warm, block
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 
 
 class NestedFistaState(NamedTuple):
+    """What a later solve needs.
+
+    Attributes:
+        value: F(x). A later solve only compares it, to tell whether the data have changed.
+    """
+
     x: Vector
     other: Vector
     momentum: Momentum
@@ -38,6 +46,8 @@ class NestedFistaState(NamedTuple):
     scales: nr.Scales
     duals: tuple[Vector, ...]
     units: tuple[Array, ...]
+    start: Start
+    value: Array
 
 
 class Iterate(NamedTuple):
@@ -48,7 +58,6 @@ class Iterate(NamedTuple):
     """
 
     memory: NestedFistaState
-    value: Array
     distance: Array
     residual: Scalar
 
@@ -76,7 +85,7 @@ class NestedFista(Method):
         rule: StepRule,
         inner_max_iter: int,
         inner_tol: Scalar,
-        supplied: bool = False,
+        supplied: bool,
     ) -> None:
         self.phi, self.f, self.g, self.A, self.g_role, self.rule = phi, f, g, A, g_role, rule
         self.inner_max_iter, self.inner_tol, self.supplied = inner_max_iter, inner_tol, supplied
@@ -86,30 +95,33 @@ class NestedFista(Method):
         A = self.A
         return [block(self.phi, *self.f(y)), block(self.g, A.forward(y), A.forward, A.adjoint)]
 
-    def _objective(self, x: Vector, memory: NestedFistaState, tau: Array) -> tuple[Array, Array]:
-        """F(x), and the distance from Ax to the domain of g."""
-        s = 1 / (tau * memory.units[1]) / memory.units[1]
-        g_value, distance = ds.settle(self.g, self.A.forward(x), memory.duals[1], s)
+    def _objective(self, x: Vector, dual: Vector, unit: Array, tau: Array) -> tuple[Array, Array]:
+        """F(x), and the distance from Ax to the domain of g, which has this dual and unit."""
+        g_value, distance = gap.settle(self.g, self.A.forward(x), dual, 1 / (tau * unit) / unit)
         return self.phi.value(self.f(x).value) + g_value, distance
 
     def init(self, x0: Vector, memory: NestedFistaState | None) -> Iterate:
         fixed, x = lax.stop_gradient((self, x0 if memory is None else memory.x))
         blocks = fixed._blocks(x)
-        duals, scales, estimate = nr.survey(blocks, x, None if memory is None else memory.scales)
+        duals, scales, estimate = nr.survey(blocks, x)
+        start = Start.at(x, fixed.phi.value(blocks[0].offset), fixed.g, blocks[1].offset)
         search = self.rule.start(estimate, None if memory is None else memory.search)
         if memory is None:
-            zero, parts = jnp.zeros_like(estimate), duals[: 1 + (self.g_role == "block")]
-            inner = self.inner_rule.start(zero + 1, None)
-            warm = Warm(parts, parts, Momentum(zero, zero, inner.step), inner)
-            units = positive_or(blocks[0].gain, 1), positive_or(blocks[1].gain, 1)
-            momentum = Momentum(zero, zero, search.step)
-            memory = NestedFistaState(x0, x0, momentum, search, warm, scales, duals, units)
-        memory = memory._replace(search=search, scales=scales)
-        value, distance = self._objective(memory.x, memory, search.step)
-        return Iterate(memory, value, distance, jnp.inf)
+            parts = duals[: 1 + (self.g_role == "block")]
+            inner = self.inner_rule.start(jnp.ones_like(estimate), None)
+            warm = Warm(parts, parts, ds.no_momentum(inner), inner)
+            units = tuple(first_usable(b.gain, 1) for b in blocks)
+            memory = NestedFistaState(
+                x0, x0, ds.no_momentum(search), search, warm, scales, duals, units, start, start[0]
+            )
+        value, distance = self._objective(memory.x, memory.duals[1], memory.units[1], search.step)
+        scales = tree.where(unchanged(value, memory.value), memory.scales, scales)
+        start = start._replace(value=memory.start.value)
+        memory = memory._replace(search=search, scales=scales, start=start, value=value)
+        return Iterate(memory, distance, jnp.inf)
 
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
-        x, other, momentum, search, warm, scales, _, units = state.memory
+        x, other, momentum, search, warm, scales, _, units, start, last_value = state.memory
         tau, has_momentum = search.step, momentum.lead != 0
         t = momentum.next_t(tau)
         y = x + (momentum.lead / t) * (x - other)
@@ -128,27 +140,24 @@ class NestedFista(Method):
         seen = lax.stop_gradient((self, blocks[0][1:4], x, y, z, duals, splits, tau))
         gains = [b.gain for b in blocks]
         trial, uphill, found = NestedFista._measure(*seen, gains)
-        scales, residual, noise, rounding = nr.measure(scales, found, lax.stop_gradient(tau))
+        measure = nr.measure(scales, start, found, lax.stop_gradient(tau))
         accepted, status, searched = self.rule.judge(search, trial, self.supplied)
 
-        memory = NestedFistaState(
-            z, x, Momentum(t, t - 1, tau), searched, answer.warm, scales, duals, units
-        )
-        value, distance = self._objective(z, memory, tau)
+        z = gap.to_origin(measure.vanishes, z)
+        value, distance = self._objective(z, duals[1], units[1], tau)
         # An infeasible point's value may lie below the optimum, so it carries an exact penalty.
         penalty = 2 * found.duals[1] * (state.distance - distance)
-        worse = value > state.value + penalty + rounding
+        worse = value > last_value + penalty + measure.rounding
         # Without momentum only an inexact inner solve makes z worse, and the next will be better.
         worse &= has_momentum | (self.rule.descends & (state.distance == 0))
         if self.rule.descends:
-            limit = nr.pace(scales, found, tau, answer.error, worse)
+            limit = nr.pace(measure.scales, found, tau, answer.error, worse)
             searched = searched._replace(step=jnp.minimum(searched.step, limit * tau))
-        memory = memory._replace(search=searched)
-        passed = memory._replace(x=x, other=z, momentum=Momentum(t, -t, tau))
-        new = Iterate(memory, value, distance, jnp.where(answer.error < jnp.inf, residual, jnp.inf))
-        new = tree.where(worse, state._replace(memory=passed), new)
-        onwards = new.memory.momentum.reset(uphill | worse)
-        new = new._replace(memory=new.memory._replace(momentum=onwards))
+        known = searched, answer.warm, measure.scales, duals, units, start
+        moved = NestedFistaState(z, x, Momentum(t, t - 1, tau).reset(uphill), *known, value)
+        stayed = NestedFistaState(x, x, ds.no_momentum(search), *known, last_value)
+        residual = jnp.where(answer.error < jnp.inf, measure.residual, jnp.inf)
+        new = tree.where(worse, state._replace(memory=stayed), Iterate(moved, distance, residual))
 
         # Momentum may carry y out of the domain of f. The next trial then starts from x itself.
         defined = tree.all_finite(blocks[0].offset) & (answer.status != int(Status.NON_FINITE))
@@ -157,7 +166,7 @@ class NestedFista(Method):
         )
         status = jnp.where(defined, status, jnp.where(has_momentum, RUNNING, Status.NON_FINITE))
         accepted &= defined
-        report = Report(new.value, new.residual, noise, tau, accepted, status)
+        report = Report(new.memory.value, new.residual, measure.noise, tau, accepted, status)
         return tree.where(accepted, new, state._replace(memory=retry)), report
 
     def _measure(
@@ -178,13 +187,13 @@ class NestedFista(Method):
         true, model = self.phi.value(at_z.value), self.phi.value(f_y + forward(d))
         magnitude = jnp.abs(true) + jnp.abs(model) + found.terms
         bend = Bend(true - model, tree.inner(turn, d) / 2, magnitude)
-        uphill = tree.inner(d / positive_or(found.move, 1), z - x) < 0
+        uphill = tree.inner(d / first_usable(found.move, 1), z - x) < 0
         return Trial(bend, found.move, found.size, tau * found.slope), uphill, found
 
     def result(self, state: Iterate) -> Result:
         memory = state.memory
         dual = Vector(tuple(part.tree for part in memory.duals))
-        return Result(memory.x, state.value, memory, dual, state.distance)
+        return Result(memory.x, memory.value, memory, dual, state.distance)
 
     def for_unrolling(self) -> Self:
         return self._replace(bounded=True)

@@ -5,7 +5,7 @@ residual is the largest of three relative errors:
 
 - Stationarity, ‖z − y‖/τ, over the least of the three scales that `forward_backward` explains.
 - The distance of f(z) and of Az from their split points.
-- The duality gap that this distance leaves.
+- The duality gap that this distance leaves, with the objective's rounding level.
 """
 
 from __future__ import annotations
@@ -17,8 +17,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax import _tree as tree
-from fomjax._solvers import dual_step as ds
-from fomjax._solvers.dual_step import positive_or, ratio
+from fomjax._solvers import gap
+from fomjax._solvers import primal_dual as pd
+from fomjax._solvers.dual_step import length
+from fomjax._solvers.gap import Start, ratio
+from fomjax._solvers.primal_dual import GUARD, finite_or_zero, first_usable
 from fomjax._solvers.subproblem import Block
 from fomjax._solvers.terms import Proximable
 from fomjax._tree import Vector
@@ -29,7 +32,8 @@ class Scales(NamedTuple):
 
     Attributes:
         value: Of the objective.
-        slope: Of the terms of its gradient.
+        slope: Of the terms of the gradient of φ∘f. That of g is left out, since the step from an
+            infeasible point makes it as large as the step is short.
         size: Of x.
         duals: Of each dual.
     """
@@ -40,23 +44,26 @@ class Scales(NamedTuple):
     duals: Array
 
 
-def survey(
-    blocks: Sequence[Block], x: Vector, earlier: Scales | None
-) -> tuple[tuple[Vector, Vector], Scales, Array]:
+def survey(blocks: Sequence[Block], x: Vector) -> tuple[tuple[Vector, Vector], Scales, Array]:
     """Rough duals at the start, the scales there, and an estimate of the step."""
 
-    def subgradient(b: Block) -> tuple[Vector, Array]:
-        value, size = positive_or(jnp.abs(b.h.value(b.offset)), 0), ds.length(b.offset)
-        alpha = positive_or(size / value * size / 16, 1)
-        return jnp.where(value > 0, 1 / alpha, 0) * (b.offset - b.h.prox(b.offset, alpha)), value
+    def subgradient(b: Block) -> tuple[Vector, Array, Array]:
+        value, (distance, edge) = (
+            finite_or_zero(abs(b.h.value(b.offset))),
+            pd.reach(b.h.prox, b.offset),
+        )
+        size = first_usable(distance, length(b.offset))
+        alpha = first_usable(size / value * size / 16, 1)
+        span = finite_or_zero(first_usable(distance, edge) / b.gain)
+        return (b.offset - b.h.prox(b.offset, alpha)) / alpha, value, span
 
-    (first, second), values = zip(*map(subgradient, blocks), strict=True)
-    lengths = jnp.stack([ds.length(first), ds.length(second)])
-    value, size = values[0] + values[1], ds.length(x)
-    slope = blocks[0].gain * lengths[0] + blocks[1].gain * lengths[1]
-    estimate = positive_or(value / slope / slope, positive_or(size / slope, 1))
-    scales = Scales(value, slope, size, lengths)
-    return (first, second), scales if earlier is None else earlier, estimate
+    (first, second), values, spans = zip(*map(subgradient, blocks), strict=True)
+    second = tree.where(values[1] > 0, second, tree.zeros_like(second))  # a set has no slope
+    lengths = jnp.stack([length(first), length(second)])
+    value, size, of_phi = values[0] + values[1], length(x), blocks[0].gain * lengths[0]
+    slope = of_phi + blocks[1].gain * lengths[1]
+    estimate = first_usable(value / slope / slope, first_usable(size, *spans) / slope, 1)
+    return (first, second), Scales(value, of_phi, size, lengths), estimate
 
 
 class Findings(NamedTuple):
@@ -66,7 +73,9 @@ class Findings(NamedTuple):
         move: ‖z − y‖.
         size: ‖z‖.
         turn: ‖(J(z) − J(y))*w‖, at φ's dual w.
-        value: The size of the objective.
+        objective: F(z).
+        lagrangian: What the duals make of it.
+        value: The size of its two terms.
         terms: Σ|wᵢ||fᵢ(z)| and the like for g, which sets the objective's rounding level.
         gap: A bound on the duality gap.
         gains: The typical lengths of the rows of J and A.
@@ -78,6 +87,8 @@ class Findings(NamedTuple):
     move: Array
     size: Array
     turn: Array
+    objective: Array
+    lagrangian: Array
     value: Array
     terms: Array
     gap: Array
@@ -102,44 +113,65 @@ def inspect(
     turn: Vector,
 ) -> Findings:
     def one(h: Proximable, gain: Array, image: Vector, v: Vector, y: Vector) -> Array:
-        value, gap = ds.split_gap(h.value, image, v, y)
-        lengths = map(ds.length, (y, image, image - v))
-        return jnp.stack([jnp.abs(value), ds.overlap(y, image), gap, gain, *lengths])
+        value, minorant, bound = gap.split(h, image, v, y)
+        sums = value, minorant, jnp.abs(value), gap.overlap(y, image), bound
+        return jnp.stack([*sums, gain, *map(length, (y, image, image - v))])
 
     table = jnp.stack(list(map(one, functions, gains, images, splits, duals)), axis=1)
-    return Findings(*map(ds.length, (d, z, turn)), *table[:3].sum(1), *table[3:])
+    return Findings(*map(length, (d, z, turn)), *table[:5].sum(1), *table[5:])
 
 
-def measure(scales: Scales, found: Findings, tau: Array) -> tuple[Scales, Array, Array, Array]:
-    """The new scales, the residual, its rounding level, and the objective's rounding level."""
-    eps, pull = tree.epsilon(tau), tau * found.slope
-    stiffness = positive_or(found.turn / found.move * found.size, 0)
+class Measure(NamedTuple):
+    """How near z is to optimal.
+
+    Attributes:
+        noise: The rounding level of the residual.
+        rounding: That of the objective.
+        vanishes: Whether z is only an error about the solution 0.
+    """
+
+    scales: Scales
+    residual: Array
+    noise: Array
+    rounding: Array
+    vanishes: Array
+
+
+def measure(scales: Scales, start: Start, found: Findings, tau: Array) -> Measure:
+    eps, small, pull = tree.epsilon(tau), gap.excusable(tau), tau * found.slope
+    of_phi = found.gains[0] * found.duals[0]
     scales = Scales(
         jnp.maximum(scales.value, found.value),
-        jnp.maximum(scales.slope, found.slope + stiffness),
+        jnp.maximum(scales.slope, of_phi + finite_or_zero(found.turn / found.move * found.size)),
         jnp.maximum(scales.size, found.size),
         jnp.maximum(scales.duals, found.duals),
     )
-    size, value = found.size + eps**0.5 * scales.size, found.value + eps**0.5 * scales.value
+    size, stake = found.size + eps**0.5 * scales.size, start.stake(found.objective)
+    value = jnp.minimum(found.value + eps**0.5 * scales.value, stake)
 
     # All in units of x, which is to say multiplied by τ.
     by_point, by_gradient = 4 * (size + pull), tau * scales.slope + pull
     by_value = jnp.maximum(4 * jnp.sqrt(tau) * jnp.sqrt(value), eps**0.25 * by_point)
-    scale = jnp.minimum(positive_or(by_gradient, by_point), jnp.minimum(by_point, by_value))
+    scale = jnp.minimum(first_usable(by_gradient, by_point), jnp.minimum(by_point, by_value))
     noise = ratio(eps / 2 * (found.size + pull), scale)
     stationarity = ratio(jnp.maximum(found.move, tau * found.turn), scale) + noise
 
     # The dual of g is left out of this scale, since it grows without bound if g is infeasible.
-    reach = size + eps**0.125 * tau * found.gains[0] * found.duals[0]
+    reach = size + eps**0.125 * tau * of_phi
     mismatch = jnp.max(ratio(found.mismatches, found.images + found.gains * reach))
 
     in_value = found.value + found.terms + jnp.sum(found.gains * scales.duals) * found.size
     rounding = 4 * eps * (in_value + found.slope * pull)
+    # Far along a flat direction, rounding z alone changes the objective by more than is at stake.
+    blur = eps * (found.terms + found.slope * found.size)
+    bound, blurred = found.gap + blur, blur > small * stake
     # A long step adds rounding errors of its own, which must not excuse a large gap.
-    negligible = found.gap <= jnp.minimum(rounding, 16 * eps * in_value)
-    gap = jnp.where(negligible, 0, ratio(found.gap, ds.GAP_ROOM * value))
-    residual = jnp.maximum(stationarity, jnp.maximum(mismatch, gap))
-    return scales, residual, jnp.maximum(noise, eps), rounding
+    excused = (found.gap <= jnp.minimum(rounding, 16 * eps * in_value)) & (bound <= small * stake)
+    vanishes = (found.size <= small * pull) & start.is_optimal(found.lagrangian, found.gap)
+    by_gap = jnp.where(excused | vanishes, 0, ratio(bound, GUARD * value))
+    residual = jnp.maximum(stationarity, jnp.maximum(mismatch, by_gap))
+    noise = jnp.maximum(noise, jnp.where(blurred, ratio(blur, GUARD * value), eps))
+    return Measure(scales, residual, noise, rounding, vanishes)
 
 
 def pace(scales: Scales, found: Findings, tau: Array, error: Array, worse: Array) -> Array:

@@ -9,7 +9,6 @@ is the identity, g stays beside the square instead, so that z comes from its pro
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,14 +19,14 @@ from fomjax import _tree as tree
 from fomjax._engine.method import RUNNING
 from fomjax._solvers import dual_step as ds
 from fomjax._solvers.conjugate import Dual, Effort, bend_by_slopes
-from fomjax._solvers.dual_step import Ascent, length, positive_or
+from fomjax._solvers.dual_step import Ascent, length
 from fomjax._solvers.fista import Momentum
+from fomjax._solvers.gap import overlap
 from fomjax._solvers.line_search import Search, StepRule
-from fomjax._solvers.operator_norm import noise_like, normalise
+from fomjax._solvers.operator_norm import Map, noise_like, normalise
+from fomjax._solvers.primal_dual import first_usable
 from fomjax._solvers.terms import Proximable
 from fomjax._tree import Scalar, Vector
-
-Map = Callable[[Vector], Vector]
 
 
 class Block(NamedTuple):
@@ -103,9 +102,9 @@ class Subproblem:
         self.longest, self.rounding = jnp.full_like(tau, eps**-0.5), jnp.zeros_like(tau)
         for b, dual, offset in zip(blocks, duals, offsets, strict=True):
             direction, size = normalise(dual)
-            active = ds.overlap(direction, offset)
-            least = positive_or(eps**0.125 * jnp.sqrt(active / size) / jnp.sqrt(tau), 0)
-            unit = jnp.exp2(jnp.ceil(jnp.log2(positive_or(jnp.maximum(b.gain, least), 1)) - 0.07))
+            active = overlap(direction, offset)
+            least = first_usable(eps**0.125 * jnp.sqrt(active / size) / jnp.sqrt(tau), 0)
+            unit = jnp.exp2(jnp.ceil(jnp.log2(first_usable(jnp.maximum(b.gain, least), 1)) - 0.07))
             self.units.append(unit)
             self.longest = jnp.minimum(
                 self.longest, jnp.exp2(jnp.round(jnp.log2(4 * (unit / least) ** 2)))
@@ -153,7 +152,7 @@ class Subproblem:
             mismatch, noise = outcome.move / s, eps * (dual / s + self.rounding + extent)
             error = jnp.where(mismatch <= noise / 2, 0, mismatch / move)
             # The step gains about ‖d‖², and the mismatch must not cost more than that.
-            done = error <= jnp.minimum(tol, positive_or(move / dual, 1))
+            done = error <= jnp.minimum(tol, first_usable(move / dual, 1))
             steps = old.steps + outcome.accepted
             running = ~(outcome.accepted & done) & (outcome.status == RUNNING)
             running &= (steps < max_iter) & (old.trials + 1 < most_trials)
@@ -166,7 +165,7 @@ class Subproblem:
 
         duals, others, momentum, search = self.warm
         point = self._scaled(duals)
-        ascent = Ascent(point, self._scaled(others), momentum, search, None)
+        ascent = Ascent(point, self._scaled(others), momentum, search, Effort())
         split = Vector([b.offset / u for b, u in zip(self.blocks, self.units, strict=True)])
         size, zero = length(point.y), jnp.int32(0)
         unknown, status = jnp.full_like(size, jnp.inf), jnp.int32(RUNNING)

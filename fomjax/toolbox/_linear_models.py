@@ -278,6 +278,7 @@ def nested_fista(
             step_rule(arguments.step_option(fields), dtype),
             fields.inner_max_iter,
             np.asarray(fields.inner_eps, dtype),
+            supplied=f._has("grad"),
         )
         method = method._replace(inner_rule=_Counting(method.inner_rule))
         return _WatchedNested(method, Rules(best=False, start_competes=False, stop="stuck"), fields)
