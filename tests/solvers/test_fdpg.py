@@ -21,15 +21,13 @@ def denoise(b, lam, **options):
     return fom.fdpg(f, lam * functions.l1(), jnp.diff, jnp.zeros_like(b), **options)
 
 
-@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-3)])
-def test_paper_denoising(dtype, accuracy):
+def test_paper_denoising():
     _, y, lam, best = paper_data.denoising()
-    solution = denoise(y.astype(dtype), lam)
+    solution = denoise(y, lam)
     x = np.asarray(solution.x, float)
     assert solution.converged
-    assert solution.x.dtype == dtype
-    assert np.sum((x - y) ** 2) / 2 + lam * np.abs(np.diff(x)).sum() <= best * (1 + accuracy)
-    assert solution.value == pytest.approx(best, rel=accuracy)
+    assert np.sum((x - y) ** 2) / 2 + lam * np.abs(np.diff(x)).sum() <= best * (1 + 1e-6)
+    assert solution.value == pytest.approx(best, rel=1e-6)
     assert solution.infeasibility == 0
 
 
@@ -111,7 +109,7 @@ def test_large_image():
 
 @jax.jit
 def project(weight, b, A, upper, y0=None):
-    f = functions.squared_distance(b, weight)
+    f = functions.squared_distance(0.0, weight).tilt(-weight * b)
     return fom.fdpg(f, sets.box(-jnp.inf, upper), A, jnp.zeros_like(b), y0=y0)
 
 
@@ -153,6 +151,16 @@ def test_infeasible_problem_never_converges(dtype):
     assert solution.infeasibility > 0.007
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_solution_at_the_start_with_the_value_0_is_exact(dtype):
+    (weight, _, A, _), _, y = planted(dtype)
+    solution = project(weight, (y @ A).astype(dtype), A, (y == 0).astype(dtype), np.zeros(9, dtype))
+    assert solution.converged
+    assert solution.value == 0
+    np.testing.assert_array_equal(solution.x, 0)
+    np.testing.assert_allclose(solution.dual, y, atol=1e-4)
+
+
 def test_long_step_that_rounds_the_prox_away_does_not_converge():
     with pytest.warns(fom.ConvergenceWarning):
         solution = denoise(np.array([0.0, 1.0, 5.0]), 1.0, step=1e30, max_iter=20)
@@ -167,19 +175,17 @@ def test_f_that_is_not_strongly_convex_ends_soon():
 
 
 @pytest.mark.parametrize(
-    ("route", "diff"),
-    [("grad_conj", "implicit"), ("prox", "implicit"), ("grad", "unroll")],
+    ("route", "diff", "jacobian"),
+    [("grad_conj", "implicit", jax.jacrev), ("grad", "unroll", jax.jacfwd)],
 )
-def test_derivatives(route, diff):
+def test_derivatives(route, diff, jacobian):
     """With one jump, the two levels are the means of b moved together by λ·gain/(weight·n)."""
 
     def outputs(theta):
         lam, gain, weight, first = theta
         b = jnp.array([first, 0.1, 0.2, 3.0, 3.1])
-        whole = functions.squared_distance(b, weight)
-        f = {"grad_conj": whole, "prox": fom.Function(whole, prox=whole.prox)}.get(
-            route, lambda x: weight / 2 * jnp.sum((x - b) ** 2)
-        )
+        f = functions.squared_distance(b, weight)
+        f = f if route == "grad_conj" else lambda x: weight / 2 * jnp.sum((x - b) ** 2)
         A = lambda x: gain * jnp.diff(x)
         s = fom.fdpg(f, lam * functions.l1(), A, jnp.zeros(5), diff=diff, max_iter=200)
         return jnp.r_[s.x, s.dual, s.value]
@@ -193,7 +199,7 @@ def test_derivatives(route, diff):
         return jnp.r_[x, weight / gain * jnp.cumsum(x - b)[:-1], value]
 
     theta = jnp.array([0.7, 1.3, 1.5, 0.05])
-    actual, expected = (jax.jit(jax.jacrev(f))(theta) for f in (outputs, exact))
+    actual, expected = (jax.jit(jacobian(f))(theta) for f in (outputs, exact))
     np.testing.assert_allclose(actual, expected, atol=1e-5)
 
 

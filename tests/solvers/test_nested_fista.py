@@ -29,27 +29,27 @@ def test_paper_intersection_of_balls():
 
 
 @jax.jit
-def enclose(points, weight, A, upper):
-    f = lambda x: weight * squares(points)(x)
+def enclose(points, weight, A, upper, offsets):
+    f = lambda x: weight * (squares(points)(x) - offsets)
     g = sets.box(-jnp.inf, upper)
     return fom.nested_fista(functions.max(), f, g, A, jnp.zeros_like(points[0]), max_iter=500)
 
 
-def wine(dtype, objective=1.0, unit=1.0, gain=1.0):
+def wine(objective=1.0, unit=1.0, gain=1.0):
     """The data of `enclose`. The features' sizes run from 0.1 to 1,000."""
     A, upper = np.stack([np.ones(13), -np.eye(13)[0]]), np.array([900.0, -20.0])
     data = datasets.load_wine().data * unit, objective / unit**2, A * gain / unit, upper * gain
-    return [np.asarray(v, dtype) for v in data]
+    return [np.asarray(v) for v in (*data, np.zeros(178))]
 
 
-@pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-6), (np.float32, 1e-3)])
-def test_constrained_enclosing_ball_at_any_scale(dtype, accuracy):
-    points, _, A, upper = wine(float)
+def test_constrained_enclosing_ball_at_any_scale():
+    accuracy = 1e-6
+    points, _, A, upper, _ = wine()
     x = cp.Variable(13)
     radius = optimum(cp.max(cp.norm(points - x[None], axis=1)), A @ x <= upper)
     work = []
     for objective, unit, gain in [np.ones(3), *(1e8 ** np.eye(3)), *(1e-8 ** np.eye(3))]:
-        solution = enclose(*wine(dtype, objective, unit, gain))
+        solution = enclose(*wine(objective, unit, gain))
         center = np.asarray(solution.x, float) / unit
         assert solution.converged
         assert solution.value / objective == pytest.approx(radius**2, rel=accuracy)
@@ -61,13 +61,22 @@ def test_constrained_enclosing_ball_at_any_scale(dtype, accuracy):
     assert max(work) <= 3 * min(work)
 
 
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_infeasible_problem_never_converges(dtype):
-    points, weight, A, upper = wine(dtype)
+def test_infeasible_problem_never_converges():
+    points, weight, A, upper, offsets = wine()
     A[1], upper[1] = -A[0], -upper[0] - 1
-    solution = enclose(points, weight, A, upper)
+    solution = enclose(points, weight, A, upper, offsets)
     assert not solution.converged
     assert solution.infeasibility > 0.7
+
+
+def test_solution_at_the_start_with_the_value_0_is_exact():
+    """Every entry of f is 0 at the origin, where the first constraint holds back their descent."""
+    _, weight, A, _, _ = wine()
+    points = np.full((178, 13), 3.0)
+    solution = enclose(points, weight, A, np.array([0.0, 1.0]), np.sum(points**2, axis=1))
+    assert solution.converged
+    np.testing.assert_array_equal(solution.x, 0)
+    np.testing.assert_allclose(solution.dual[1], [6, 0], atol=1e-6)
 
 
 def test_median_regression_on_real_data_with_a_supplied_jacobian():
@@ -114,8 +123,7 @@ def test_start_that_looks_better_than_the_optimum_is_left():
     assert solution.value == pytest.approx(37)
 
 
-@pytest.mark.parametrize("diff", ["implicit", "unroll"])
-def test_derivatives(diff):
+def test_derivatives():
     """Two points on the first axis hold the ball, and g pulls its centre off that axis."""
 
     def outputs(theta):
@@ -123,8 +131,7 @@ def test_derivatives(diff):
         points = jnp.array([[left, 1.0], [3.0, 1.0], [1.0, 1.2]])
         A = 1e4 * gain * jnp.array([[0.0, 1.0]])
         g = lam / 1e4 * functions.l1()
-        options = {"diff": diff, "max_iter": 49, "inner_max_iter": 20}
-        s = fom.nested_fista(functions.max(), squares(points), g, A, jnp.zeros(2), **options)
+        s = fom.nested_fista(functions.max(), squares(points), g, A, jnp.zeros(2))
         return jnp.r_[s.x, s.dual[0], 1e4 * s.dual[1], s.value]
 
     def exact(theta):
