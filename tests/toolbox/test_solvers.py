@@ -103,6 +103,12 @@ def test_adlpmm_waits_for_its_dual():
     assert parout["iterNum"] < 1000
 
 
+def test_nested_fista_notices_a_wrong_gradient():
+    terms = jnp.sum, lambda y, a: y - a, square, lambda x: B - x, zero, identity, None, None
+    with pytest.warns(fom.ConvergenceWarning, match="its gradient is right"):
+        toolbox.nested_fista(*terms, 1, START + 1, QUIET)
+
+
 def test_nested_fista_trusts_no_start_and_stops_when_it_stagnates(capsys):
     def solve(g, prox, lam):
         terms = jnp.sum, lambda y, a: y - a, square, None, g, prox, identity, None
