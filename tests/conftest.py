@@ -1,5 +1,7 @@
 """Settings for the whole suite: float64, two CPU devices, and JAX's strict checks."""
 
+import gc
+
 import jax
 import matplotlib
 import pytest
@@ -11,6 +13,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
+gc.set_threshold(100_000, 20, 100)  # tracing makes millions of small objects
 # The second device is only for the tests of sharding. The rest take a one-device machine's route.
 kernel.device_count = lambda: 1
 

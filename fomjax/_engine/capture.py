@@ -87,7 +87,7 @@ def _identity(array: Any) -> Hashable:
     return id(array)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=256)
 def compiled(function: Callable[[Layout, list[Any]], Any], layout: Layout) -> Any:
     """leaves ↦ function(layout, leaves), jitted once for all equal layouts."""
 
@@ -106,3 +106,13 @@ def call_compiled(function: Callable[[Layout, list[Any]], Any], tree: PyTree) ->
     """
     layout, leaves = pack(tree)
     return compiled(function, layout)(leaves)
+
+
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` through `call_compiled`, so that every `vmap` of it reuses one trace."""
+
+    @functools.wraps(function)
+    def unpacked(layout: Layout, leaves: list[Any]) -> Any:
+        return function(*layout.unpack(leaves))
+
+    return lambda *args: call_compiled(unpacked, args)

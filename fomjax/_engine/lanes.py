@@ -27,17 +27,21 @@ def run(batch: Batch, leaves: list[Any], width: int) -> Solution:
     problem = batch.layout.unpack(leaves)
     show = problem.options.progress
     bar = progress.Bar(problem.method.name, batch.count, " problems") if show else None
-    carries = batch.map(loop.begin, leaves)
+    carries = batch.map(loop.traced_begin, leaves)
     if width < batch.count:
         carries = _in_pool(batch, leaves, carries, bar, width)
     elif batch.count:
         carries = _in_lockstep(batch, leaves, carries, bar)
-    return batch.map(loop.end, leaves, carries)
+    return batch.map(loop.traced_end, leaves, carries)
+
+
+def _masked_trip(problem: loop.Problem, carry: Carry) -> Carry:
+    return loop.keep_if_ended(carry, loop.traced_trip(problem, carry)[0])
 
 
 def _in_lockstep(batch: Batch, leaves: list[Any], carries: Carry, bar: Any) -> Carry:
     def body(carries: Carry) -> Carry:
-        carries = batch.map(loop.masked_trip, leaves, carries)
+        carries = batch.map(_masked_trip, leaves, carries)
         if bar is not None:
             bar.show(jnp.sum(~carries.running), ~jnp.any(carries.running))
         return carries
@@ -60,7 +64,7 @@ def _in_pool(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: i
             jax.tree.map(lambda leaf: leaf.at[loaded].get(mode="promise_in_bounds"), table)
         )
         status = jnp.where(instances < count, active.status, jnp.int32(Status.MAX_ITER))
-        advance = lambda tied: bundler.tie(lanes.map(loop.masked_trip, data, bundler.untie(tied)))
+        advance = lambda tied: bundler.tie(lanes.map(_masked_trip, data, bundler.untie(tied)))
         _, tied = control.while_loop(
             lambda inner: inner[0] < TRIPS_PER_ROUND,
             lambda inner: (inner[0] + 1, advance(inner[1])),

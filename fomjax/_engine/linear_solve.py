@@ -44,7 +44,7 @@ def solve(matvec: Callable[[PyTree], PyTree], b: PyTree) -> PyTree:
 
     # custom_linear_solve can be transposed only if every leaf depends on the tangents.
     rhs = _split(b)
-    nothing = 0 * tree.total(jax.tree.map(lambda leaf: leaf.ravel()[:1], rhs))
+    nothing = tree.total(rhs * 0)
     rhs = jax.tree.map(lambda leaf: leaf + nothing.astype(leaf.dtype), rhs)
     return _join(lax.custom_linear_solve(apply, rhs, backend, backend), b)
 
@@ -186,5 +186,10 @@ def _dense(forward: Map, b: Vector) -> Vector:
     finite = jnp.all(jnp.isfinite(matrix))  # LAPACK can hang on infinities
     left, values, right = jnp.linalg.svd(jnp.where(finite, matrix, 0))
     kept = values > 4 * flat.size**0.5 * tree.epsilon(flat) * values[0]
-    solution = jnp.where(kept, (flat @ left) / values, 0) @ right
+    invert = lambda v: jnp.where(kept, (v @ left) / values, 0) @ right
+    # One refinement takes the entries that should be 0 far below rounding, so they can be made so.
+    solution = invert(flat)
+    solution += invert(flat - matrix @ solution)
+    negligible = jnp.abs(solution) < tree.epsilon(flat) ** 1.5 * tree.largest(solution)
+    solution = jnp.where(negligible, 0, solution)
     return unravel(jnp.where(finite, solution, jnp.nan))

@@ -13,6 +13,7 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import progress
 from fomjax._engine.bundle import Bundler
+from fomjax._engine.capture import traced_once
 from fomjax._engine.method import RUNNING, Method, Report
 from fomjax._engine.options import Options
 from fomjax._engine.solution import History, Solution, Status
@@ -88,7 +89,7 @@ def _fit_memory(problem: Problem) -> Any:
 
 
 def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
-    """One trial step. The caller must keep the old carry, but for its history, once it ended."""
+    """One trial step."""
     state, report = problem.method.step(carry.state)
     accepted = report.accepted & carry.running
     iterations = carry.iterations + accepted
@@ -124,13 +125,9 @@ def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
 
 
 def keep_if_ended(old: Carry, new: Carry) -> Carry:
+    """Undo a trip that a solve took after it had ended."""
     # The history masks its own writes: selecting all of it would cost max_iter at each trip.
     return tree.where(old.running, new, old._replace(history=new.history))
-
-
-def masked_trip(problem: Problem, carry: Carry) -> Carry:
-    """A trip that leaves a solve as it is once it has ended."""
-    return keep_if_ended(carry, trip(problem, carry)[0])
 
 
 def end(problem: Problem, carry: Carry) -> Solution:
@@ -152,16 +149,21 @@ def end(problem: Problem, carry: Carry) -> Solution:
     return control.vary(solution, control.varying_axes(problem.x0))
 
 
+# For every use but unrolling, which differentiates the three above.
+traced_begin, traced_trip, traced_end = map(traced_once, (begin, trip, end))
+
+
 def run(problem: Problem) -> Solution:
     """Solve one instance."""
     options = problem.options
     bar = progress.Bar(problem.method.name, options.max_iter, "it") if options.progress else None
 
     def body(carry: Carry) -> Carry:
-        carry, report = trip(problem, carry)
+        carry, report = traced_trip(problem, carry)
         if bar is not None:
             bar.show(carry.iterations, ~carry.running, value=report.value, residual=carry.residual)
         return carry
 
-    start = begin(problem)
-    return end(problem, Bundler(start, 0).while_loop(lambda carry: carry.running, body, start))
+    start = traced_begin(problem)
+    last = Bundler(start, 0).while_loop(lambda carry: carry.running, body, start)
+    return traced_end(problem, last)

@@ -53,7 +53,7 @@ def _replay(problem: Problem, wanted: Any) -> dict[str, Any]:
     problem = problem._replace(method=problem.method.for_unrolling(), options=silent)
     short = silent.max_iter <= SHORT
     length = silent.max_iter if short else math.isqrt(silent.max_iter - 1) + 1
-    trip = jax.checkpoint(lambda carry: loop.masked_trip(problem, carry))
+    trip = jax.checkpoint(lambda carry: loop.keep_if_ended(carry, loop.trip(problem, carry)[0]))
 
     def steps(carry: Carry) -> Carry:
         return control.scan(lambda c: (trip(_skip_rejections(fixed, c)), None), carry, length)[0]
