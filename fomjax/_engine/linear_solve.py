@@ -20,6 +20,7 @@ from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.capture import Layout, Oracle, call_compiled, pack
+from fomjax._scalars import divide
 from fomjax._tree import PyTree, Vector
 
 DENSE_LIMIT = 512
@@ -61,10 +62,6 @@ def _join(v: Vector, like: PyTree) -> PyTree:
 
 def _length(v: Vector) -> Array:
     return jnp.sqrt(tree.inner(v, v))
-
-
-def _ratio(a: Array, b: Array) -> Array:
-    return jnp.where(b == 0, 0, a / b)
 
 
 def _solve(layout: Layout, leaves: list[Any]) -> Vector:
@@ -110,7 +107,7 @@ def _bicgstab(forward: Map, b: Vector, target: float) -> Vector:
         alpha = k.rho / tree.inner(b, v)
         s = k.r - v * alpha
         t = forward(s)
-        omega = _ratio(tree.inner(t, s), tree.inner(t, t))
+        omega = divide(tree.inner(t, s), tree.inner(t, t))
         u, r = k.u + k.p * alpha + s * omega, s - t * omega
         rho, error = tree.inner(b, r), _length(r)
         p = r + (k.p - v * omega) * (rho / k.rho * alpha / omega)
@@ -141,7 +138,7 @@ def _lsqr(forward: Map, transposed: Map, b: Vector, target: float) -> tuple[Vect
 
     def normalise(v: Vector) -> tuple[Vector, Array]:
         length = _length(v)
-        return v * _ratio(jnp.ones_like(length), length), length
+        return v * divide(jnp.ones_like(length), length), length
 
     def step(k: _Bidiagonal) -> _Bidiagonal:
         left, beta = normalise(forward(k.right) - k.left * k.alpha)

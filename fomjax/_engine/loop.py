@@ -150,7 +150,7 @@ def end(problem: Problem, carry: Carry) -> Solution:
 
 
 # For every use but unrolling, which differentiates the three above.
-traced_begin, traced_trip, traced_end = map(traced_once, (begin, trip, end))
+traced_begin, traced_trip, traced_end = traced_once(begin), traced_once(trip), traced_once(end)
 
 
 def run(problem: Problem) -> Solution:

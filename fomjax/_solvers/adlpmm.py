@@ -23,9 +23,10 @@ from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
+from fomjax._scalars import finite_or_zero, first_usable, round_up
 from fomjax._solvers import primal_dual as pd
 from fomjax._solvers.entrywise import is_entrywise
-from fomjax._solvers.operator_norm import estimate_norm, round_up
+from fomjax._solvers.operator_norm import estimate_norm
 from fomjax._solvers.restarts import Clock, Pace, adapt
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._solvers.units import Units, equilibrate, map_in, ones_like, over, term_in, times
@@ -100,10 +101,10 @@ class Adlpmm(Method):
         f, g, A = fixed._terms(units)
         norm = estimate_norm(A.forward, A.adjoint, x) if A.norm is None else A.norm
         (to_f, edge_f), (to_g, edge_g) = pd.reach(f.prox, x), pd.reach(g.prox, Ax)
-        edge = pd.first_usable(edge_g, norm * edge_f)
-        length = pd.first_usable(jnp.maximum(norm * (tree.norm(x) + to_f), to_g), edge)
-        probe = pd.first_usable(length, 1)
-        slope = pd.first_usable(
+        edge = first_usable(edge_g, norm * edge_f)
+        length = first_usable(jnp.maximum(norm * (tree.norm(x) + to_f), to_g), edge)
+        probe = first_usable(length, 1)
+        slope = first_usable(
             pd.steepness(g.prox, Ax, probe), pd.steepness(f.prox, x, probe / norm) / norm
         )
         return norm, pd.Scales.at_start(length, edge, slope, f.value(x), g.value(Ax))
@@ -121,7 +122,7 @@ class Adlpmm(Method):
         rho = scales.rho if self.rho is None else self.rho
         if self.rho is None and memory is not None:  # an old y may have all of its length to go
             rho = jnp.maximum(
-                rho, round_up(pd.first_usable(tree.norm(y) / scales.length / 16, rho), 1)
+                rho, round_up(first_usable(tree.norm(y) / scales.length / 16, rho), 1)
             )
         pace = Pace(rho, norm, norm / 32)
         p, zero, count = x + pace.tau * pulled, jnp.zeros_like(norm), jnp.int32(0)
@@ -166,7 +167,7 @@ class Adlpmm(Method):
         old, new, subgradient = lax.stop_gradient((old, new, subgradient))
         (rho, eta, _), norm, last = new.epoch.pace, new.norm, old.sizes
         # Dividing by the last step's size keeps the squares in range without a pass for the peak.
-        length = pd.first_usable(last.x + last.primal + (last.y + last.dual) / rho, 1)
+        length = first_usable(last.x + last.primal + (last.y + last.dual) / rho, 1)
         slope = rho * length
         x, dx = (v * (norm / length) for v in (new.x, new.x - old.x))
         y, dy = (v * (1 / slope) for v in (new.y, new.y - old.y))
@@ -179,7 +180,7 @@ class Adlpmm(Method):
         sizes = pd.Sizes(length * of_x, slope * of_y, length * of_primal, slope * of_dual)
         measure = pd.measure(new.scales, sizes, rho)
         # Moves that are rounding errors do not show what is stable, so then all of A counts.
-        share = jnp.minimum(pd.finite_or_zero(jnp.abs(link) / of_dx / of_dy), 1)
+        share = jnp.minimum(finite_or_zero(jnp.abs(link) / of_dx / of_dy), 1)
         share = jnp.where(measure.residual > 8 * measure.noise, share, 1)
         coupling = share * norm if self.rho is None else 0 * norm
         error = jnp.hypot(sizes.primal, sizes.dual / rho * (norm / eta))

@@ -61,11 +61,6 @@ def off_the_kink(like: Vector) -> Vector:
     return jax.tree.map(ramp, like)
 
 
-def divide(a: Scalar, b: Array, otherwise: Scalar = 0.0) -> Array:
-    """a/b for b ≥ 0, with a finite derivative where b is 0."""
-    return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
-
-
 def first_reach(x: Vector, *lengths: Array) -> Array:
     """A small share of the least of those lengths that are known, but one that moves x."""
     known = jnp.stack([jnp.where(length > 0, length, jnp.inf) for length in lengths]).min()

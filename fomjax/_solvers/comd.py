@@ -15,8 +15,9 @@ from fomjax._engine.method import RUNNING, Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
+from fomjax._scalars import divide
 from fomjax._solvers import terms
-from fomjax._solvers.best_point import Best, divide, first_reach, off_the_kink
+from fomjax._solvers.best_point import Best, first_reach, off_the_kink
 from fomjax._solvers.constraints import Constraints
 from fomjax._solvers.mirror_maps import Mirror, mirror_map
 from fomjax._tree import PyTree, Scalar, Vector

@@ -14,10 +14,11 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.method import RUNNING
 from fomjax._engine.solution import Status
+from fomjax._scalars import first_usable
 from fomjax._solvers.conjugate import Dual, Effort
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.line_search import Search, StepRule, Trial
-from fomjax._solvers.primal_dual import Prox, first_usable
+from fomjax._solvers.primal_dual import Prox
 from fomjax._tree import Vector
 
 T = TypeVar("T")

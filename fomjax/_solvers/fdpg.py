@@ -19,15 +19,16 @@ from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
+from fomjax._scalars import first_usable, ratio
 from fomjax._solvers import dual_step as ds
 from fomjax._solvers import gap
 from fomjax._solvers.conjugate import Conjugate, Dual, Effort, conjugate_term
 from fomjax._solvers.dual_step import Ascent, length
 from fomjax._solvers.fista import Momentum
-from fomjax._solvers.gap import Start, ratio
+from fomjax._solvers.gap import Start
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
 from fomjax._solvers.operator_norm import noise_like, normalise
-from fomjax._solvers.primal_dual import GUARD, first_usable
+from fomjax._solvers.primal_dual import GUARD
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 

@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax import _tree as tree
+from fomjax._scalars import finite_or_zero, first_usable
 from fomjax._solvers.line_search import Trial
 from fomjax._solvers.smooth import Point, Quadratic, Smooth
 from fomjax._tree import Scalar, Vector
@@ -57,23 +58,19 @@ def survey(f: Smooth, start: Point, g_value: Array, earlier: Scales | None) -> t
     size, slope = tree.norm(start.x), tree.norm(gradient)
     nudge = 1.0 if isinstance(f, Quadratic) else 2.0**-7
     nearby = f.gradient(f.at(start.x * (1 - nudge)))[0]
-    stiffness = _finite(tree.norm(nearby - gradient) / nudge)
+    stiffness = finite_or_zero(tree.norm(nearby - gradient) / nudge)
     at_origin = tree.norm(nearby) if nudge == 1 else 0.0
-    value = jnp.abs(f_value + _finite(g_value))
+    value = jnp.abs(f_value + finite_or_zero(g_value))
 
-    estimate = jnp.ones_like(size)
-    for guess in (1 / slope, size / slope, jnp.abs(f_value) / slope / slope, size / stiffness):
-        estimate = jnp.where((guess > 0) & (guess < jnp.inf), guess, estimate)  # the last wins
+    estimate = first_usable(
+        size / stiffness, jnp.abs(f_value) / slope / slope, size / slope, 1 / slope, 1
+    )
     reach = size
     if earlier is not None:
         value, reach = jnp.maximum(value, earlier.value), earlier.reach
-    curvature = _finite((slope + stiffness) / size)
+    curvature = finite_or_zero((slope + stiffness) / size)
     steepness = jnp.where(at_origin > 0, at_origin, slope + stiffness)
     return Scales(steepness, value, reach, curvature, size, slope), estimate
-
-
-def _finite(value: Array) -> Array:
-    return jnp.where(jnp.isfinite(value), value, 0)
 
 
 class Attempt(NamedTuple):

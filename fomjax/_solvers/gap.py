@@ -9,15 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax import _tree as tree
+from fomjax._scalars import finite_or_zero
 from fomjax._solvers.dual_step import length
-from fomjax._solvers.primal_dual import GUARD, finite_or_zero
+from fomjax._solvers.primal_dual import GUARD
 from fomjax._solvers.terms import Proximable
 from fomjax._tree import PyTree, Vector
-
-
-def ratio(top: Array, bottom: Array) -> Array:
-    """A relative error. It is 0 if the error is, and else infinite if there is no scale."""
-    return jnp.where(top == 0, 0, top / bottom)
 
 
 def overlap(a: Vector, b: Vector) -> Array:

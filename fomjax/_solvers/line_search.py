@@ -14,6 +14,7 @@ from fomjax._engine import options
 from fomjax._engine.method import RUNNING
 from fomjax._engine.solution import Status
 from fomjax._node import Node
+from fomjax._scalars import round_down
 from fomjax._solvers.smooth import Bend
 from fomjax._tree import Scalar
 
@@ -92,16 +93,6 @@ class Verdict(NamedTuple):
     accepted: Scalar
     status: Scalar
     search: Search
-
-
-def round_down(value: Array) -> Array:
-    """A positive estimate, rounded down to the grid 2^(k − 0.07).
-
-    It is then constant under small changes of the data, so that unrolled derivatives are exact.
-    The offset keeps a step from being exactly 1/L on round data, where acceptance would hang on
-    a rounding error.
-    """
-    return jnp.exp2(jnp.floor(jnp.log2(lax.stop_gradient(value)) + 0.07) - 0.07)
 
 
 class Fixed(Node):

@@ -16,8 +16,8 @@ from fomjax import _tree as tree
 from fomjax._node import Node
 from fomjax._operators._pieces import flatten, flatten_like
 from fomjax._operators._spectral import eigenvalues, hermitian_part, on_eigenvalues
+from fomjax._scalars import divide
 from fomjax._set import SetEntry
-from fomjax._solvers.best_point import divide
 from fomjax._solvers.terms import Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 

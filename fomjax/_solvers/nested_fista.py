@@ -16,6 +16,7 @@ from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._function import as_function
+from fomjax._scalars import first_usable
 from fomjax._solvers import dual_step as ds
 from fomjax._solvers import gap, terms
 from fomjax._solvers import nested_residual as nr
@@ -24,7 +25,7 @@ from fomjax._solvers.gap import Start
 from fomjax._solvers.jacobian import linearisation_oracle
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, Trial, step_rule
 from fomjax._solvers.operator_norm import Map
-from fomjax._solvers.primal_dual import first_usable, unchanged
+from fomjax._solvers.primal_dual import unchanged
 from fomjax._solvers.smooth import Bend
 from fomjax._solvers.subproblem import Block, Subproblem, Warm, block
 from fomjax._solvers.terms import Linear, Proximable

@@ -17,11 +17,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax import _tree as tree
+from fomjax._scalars import finite_or_zero, first_usable, ratio
 from fomjax._solvers import gap
 from fomjax._solvers import primal_dual as pd
 from fomjax._solvers.dual_step import length
-from fomjax._solvers.gap import Start, ratio
-from fomjax._solvers.primal_dual import GUARD, finite_or_zero, first_usable
+from fomjax._solvers.gap import Start
+from fomjax._solvers.primal_dual import GUARD
 from fomjax._solvers.subproblem import Block
 from fomjax._solvers.terms import Proximable
 from fomjax._tree import Vector

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from fomjax import _control as control
 from fomjax import _tree as tree
+from fomjax._scalars import round_up
 from fomjax._tree import Scalar, Vector
 
 Map = Callable[[Vector], Vector]
@@ -46,11 +47,6 @@ def normalise(v: Vector) -> tuple[Vector, Array]:
     """v/‖v‖, or 0 at 0, and ‖v‖."""
     length = tree.norm(v)
     return v / jnp.where(length > 0, length, 1), length
-
-
-def round_up(value: Array, per_octave: int) -> Array:
-    """The next point of a geometric grid. It is constant under small changes of the value."""
-    return jnp.exp2(jnp.ceil(per_octave * jnp.log2(lax.stop_gradient(value))) / per_octave)
 
 
 def estimate_norm(forward: Map, adjoint: Map, like: Vector) -> Array:

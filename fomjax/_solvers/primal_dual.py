@@ -25,7 +25,8 @@ from jax import Array, lax
 
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._solvers.operator_norm import noise_like, normalise, round_up
+from fomjax._scalars import divide, finite_or_zero, first_usable, round_up
+from fomjax._solvers.operator_norm import noise_like, normalise
 from fomjax._solvers.units import log_sizes
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -100,22 +101,6 @@ class Measure(NamedTuple):
         return first_usable(jnp.maximum(jnp.minimum(rho, self.high * room), self.low / room), rho)
 
 
-def finite_or_zero(value: Array) -> Array:
-    return jnp.where(jnp.isfinite(value), value, 0)
-
-
-def first_usable(*candidates: Scalar) -> Array:
-    """The first that is positive and finite, or else the last."""
-    choice = candidates[-1]
-    for candidate in candidates[-2::-1]:
-        choice = jnp.where((candidate > 0) & (candidate < jnp.inf), candidate, choice)
-    return choice
-
-
-def _ratio(a: Array, b: Array) -> Array:
-    return jnp.where(b == 0, 0 * a, a / b)
-
-
 def measure(scales: Scales, sizes: Sizes, rho: Array, drive: Array | None = None) -> Measure:
     """The residual of a step with the penalty ρ.
 
@@ -134,8 +119,9 @@ def measure(scales: Scales, sizes: Sizes, rho: Array, drive: Array | None = None
     by_value = jnp.clip(eps**0.25 * by_length * by_slope, by_value, scales.peak)
 
     def largest(primal: Array, dual: Array) -> Array:
-        gap = _ratio(primal * sizes.y + dual * sizes.x, GUARD * by_value)
-        return jnp.maximum(jnp.maximum(_ratio(primal, by_length), _ratio(dual, by_slope)), gap)
+        over = lambda error, scale: divide(error, scale, 0 * error)
+        gap = over(primal * sizes.y + dual * sizes.x, GUARD * by_value)
+        return jnp.maximum(jnp.maximum(over(primal, by_length), over(dual, by_slope)), gap)
 
     noise = largest(eps / 2 * all_lengths, eps / 2 * jnp.maximum(all_slopes, rho * length))
     # A prox rounds at the scale of its data, even where x is 0.

@@ -18,8 +18,9 @@ from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._operators._pieces import modulus
+from fomjax._scalars import divide
 from fomjax._solvers import terms
-from fomjax._solvers.best_point import FIRST_REACH, Best, divide, first_reach, off_the_kink
+from fomjax._solvers.best_point import FIRST_REACH, Best, first_reach, off_the_kink
 from fomjax._solvers.entrywise import entrywise_prox, is_entrywise
 from fomjax._solvers.line_search import Backtracking
 from fomjax._solvers.units import ones_like, over, times

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._solvers.operator_norm import round_up
+from fomjax._scalars import round_up
 
 MIN_AGE = 8
 """The fewest steps between restarts. Over fewer, the moves reflect ρ rather than the problem."""

@@ -20,6 +20,7 @@ from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
+from fomjax._scalars import finite_or_zero, first_usable
 from fomjax._solvers import primal_dual as pd
 from fomjax._solvers.entrywise import is_entrywise
 from fomjax._solvers.fista import Fista, FistaState, Iterate
@@ -95,31 +96,31 @@ class Sfista(Method):
         f, h, point, Ax = fista.f, fista.g, fista.f.at(x), A.forward(x)
         f_value, gradient = f.value(point), f.gradient(point)[0]
         size, (to_g, edge_g) = tree.norm(gradient), pd.reach(g.prox, Ax)
-        t = pd.finite_or_zero(jnp.abs(f_value) / size / size)
-        ahead = h.prox(x - t * gradient, pd.first_usable(t, tree.epsilon(x) ** 4))
-        pull = jnp.where((t == 0) & (size > 0), 0, pd.finite_or_zero(tree.norm(A.forward(ahead))))
-        length = pd.first_usable(jnp.maximum(jnp.maximum(tree.norm(Ax), pull), to_g), edge_g)
+        t = finite_or_zero(jnp.abs(f_value) / size / size)
+        ahead = h.prox(x - t * gradient, first_usable(t, tree.epsilon(x) ** 4))
+        pull = jnp.where((t == 0) & (size > 0), 0, finite_or_zero(tree.norm(A.forward(ahead))))
+        length = first_usable(jnp.maximum(jnp.maximum(tree.norm(Ax), pull), to_g), edge_g)
 
-        probe, nudge = pd.first_usable(length, 1), noise_like(x)
-        radius = pd.first_usable(probe / tree.norm(A.forward(nudge)), 1) * tree.norm(nudge)
+        probe, nudge = first_usable(length, 1), noise_like(x)
+        radius = first_usable(probe / tree.norm(A.forward(nudge)), 1) * tree.norm(nudge)
         nudge *= radius / 64 / tree.norm(nudge)
         turn = 64 * (f.gradient(f.at(x + nudge))[0] - gradient)
-        bend = pd.finite_or_zero(tree.norm(turn) / radius)
+        bend = finite_or_zero(tree.norm(turn) / radius)
         # The dual is bounded by the slope of g, and has only the slopes of f and h to balance.
         of_g = pd.steepness(g.prox, Ax, probe)
         of_rest = size + bend * (radius + tree.norm(x)) + pd.steepness(h.prox, x, radius)
         of_rest *= radius / probe
-        slope = pd.first_usable(jnp.minimum(of_g, 4 * of_rest), of_g, of_rest)
+        slope = first_usable(jnp.minimum(of_g, 4 * of_rest), of_g, of_rest)
 
         unit = None
         if self.rescales:
             # The curvature of f stays as it is, so short columns must not be stretched past it.
-            floor = jnp.sqrt(pd.first_usable(probe / of_g, probe / slope, 1)) * jnp.sqrt(bend) / 4
+            floor = jnp.sqrt(first_usable(probe / of_g, probe / slope, 1)) * jnp.sqrt(bend) / 4
             unit = column_units(A, x, Ax, floor)
         A = map_in(A, Units(x=unit))
         norm = estimate_norm(A.forward, A.adjoint, x) if A.norm is None else A.norm
         scales = pd.Scales.at_start(length, edge_g, slope, f_value, g.value(Ax), h.value(x))
-        of_turn = pd.finite_or_zero(tree.norm(times(turn, unit))) * (1 + tree.norm(x) / radius)
+        of_turn = finite_or_zero(tree.norm(times(turn, unit))) * (1 + tree.norm(x) / radius)
         of_f = (tree.norm(times(gradient, unit)) + of_turn) / norm
         return unit or ones_like(x), norm, scales._replace(slope=jnp.maximum(scales.slope, of_f))
 

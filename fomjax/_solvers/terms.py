@@ -18,6 +18,7 @@ from fomjax._engine.capture import Layout, Oracle, call_compiled
 from fomjax._function import SCALAR_SHAPES, Function, as_function, require_oracle
 from fomjax._linear import LinearMap, as_linear_map
 from fomjax._node import Node
+from fomjax._scalars import first_usable
 from fomjax._tree import PyTree, Scalar, Vector
 
 _UNTRACEABLE = (
@@ -241,16 +242,18 @@ def _linearity_errors(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
     A, u, v, y = layout.unpack(leaves)
     far = 1024  # shows a map that saturates
     Au, Av, back = A.forward(u), far * A.forward(v), A.adjoint(y)
-    bend = tree.largest(A.forward(u - far * v) - (Au - Av)) / _or_one(tree.largest((Au, Av)))
+    bend = tree.largest(A.forward(u - far * v) - (Au - Av)) / first_usable(
+        tree.largest((Au, Av)), 1
+    )
     has_offset = tree.largest(A.forward(tree.zeros_like(u))) != 0
 
     def mismatch(x: Vector, y: Vector, back: Vector, size: Callable[[Vector], Array]) -> Array:
         Ax = A.forward(x)
         gap = jnp.abs(tree.inner(Ax, y) - tree.inner(x, back))
-        return gap / _or_one(tree.norm(Ax) * size(y) + tree.norm(x) * size(back))
+        return gap / first_usable(tree.norm(Ax) * size(y) + tree.norm(x) * size(back), 1)
 
     # Random vectors are nearly orthogonal, so the test also takes the pair (u, Au), which is not.
-    unit = Au / _or_one(tree.norm(Au))
+    unit = Au / first_usable(tree.norm(Au), 1)
     errors = [
         mismatch(u, y, back, tree.norm),
         mismatch(u, unit, A.adjoint(unit), tree.norm),
@@ -267,11 +270,9 @@ def _most_suspect(A: Linear, y: Vector, back: Vector) -> Vector:
         return tree.zeros_like(back)
     error = back - derived
     peak = tree.largest(error)
-    return jax.tree.map(lambda e: jnp.where(jnp.abs(e) >= peak, e / _or_one(peak), 0), error)
-
-
-def _or_one(size: Array) -> Array:
-    return jnp.where(size == 0, 1, size)
+    return jax.tree.map(
+        lambda e: jnp.where(jnp.abs(e) >= peak, e / first_usable(peak, 1), 0), error
+    )
 
 
 def random_like(like: Vector, seed: int) -> Vector:
