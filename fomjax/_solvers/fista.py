@@ -98,7 +98,14 @@ class Fista(ProxGradient):
         y, has_momentum = x.extrapolate(other, beta), jnp.abs(beta) > 0  # false for NaN
         z, trial, uphill, defined = fb.attempt(self.f, self.g.prox, x.x, y, step, scales)
         accepted, status, searched = self.rule.judge(search, trial, self.f.supplied)
-        measured, residual, noise = fb.measure(scales, trial, step)
+        measured, residual, noise = fb.measure(self.f, scales, trial, step)
+
+        if self.greedy and self.f.may_flatten:
+            # Down an exponential, momentum would outrun the growth of the step. Begin both anew.
+            flat = measured.slope < scales.mark / 256
+            measured = measured._replace(mark=jnp.where(flat, measured.slope, scales.mark))
+            searched = searched._replace(settled=searched.settled & ~(flat & accepted))
+            uphill |= flat
 
         new_value = self.objective(z)
         new = Iterate(z, searched, measured, x, Momentum(t, t - 1, step), None)

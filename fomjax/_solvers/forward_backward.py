@@ -5,7 +5,8 @@ over the least of three scales. Each is blind somewhere that another is not:
 
 - The size of the gradient, ‖∇f(y)‖ + ‖∇f(0)‖. It does not depend on t, so a collapsed step earns
   nothing. Unless f is quadratic, ‖∇f(0)‖ is estimated at x₀, and a far start inflates it.
-- ‖z‖/t + ‖∇f(y)‖, which asks that the step be small beside the point.
+- ‖z‖/t + ‖∇f(y)‖, which asks that the step be small beside the point. Where f has flattened
+  since the start, t is far too short, so the curvature along the step counts too.
 - √(V/t), where V is the objective's size at the start plus its fall since. It asks that a step
   gain little, and catches a good start far from the origin.
 """
@@ -41,6 +42,8 @@ class Scales(NamedTuple):
         curvature: The gradient's scale over ‖x₀‖.
         size: The latest ‖z‖.
         slope: The latest ‖∇f(y)‖.
+        strain: t times the last positive curvature that a step could measure.
+        mark: ‖∇f(y)‖ when the search last began anew.
     """
 
     gradient: Array
@@ -49,6 +52,8 @@ class Scales(NamedTuple):
     curvature: Array
     size: Array
     slope: Array
+    strain: Array
+    mark: Array
 
 
 def survey(f: Smooth, start: Point, g_value: Array, earlier: Scales | None) -> tuple[Scales, Array]:
@@ -65,12 +70,12 @@ def survey(f: Smooth, start: Point, g_value: Array, earlier: Scales | None) -> t
     estimate = first_usable(
         size / stiffness, jnp.abs(f_value) / slope / slope, size / slope, 1 / slope, 1
     )
-    reach = size
+    reach, strain, mark = size, jnp.ones_like(size), slope
     if earlier is not None:
-        value, reach = jnp.maximum(value, earlier.value), earlier.reach
+        value, reach, mark = jnp.maximum(value, earlier.value), earlier.reach, earlier.mark
     curvature = finite_or_zero((slope + stiffness) / size)
     steepness = jnp.where(at_origin > 0, at_origin, slope + stiffness)
-    return Scales(steepness, value, reach, curvature, size, slope), estimate
+    return Scales(steepness, value, reach, curvature, size, slope, strain, mark), estimate
 
 
 class Attempt(NamedTuple):
@@ -105,14 +110,19 @@ def attempt(f: Smooth, prox: Prox, x: Vector, y: Point, t: Array, scales: Scales
     return Attempt(z, Trial(bend, move, size, pull), squares[3] < 0, defined)
 
 
-def measure(scales: Scales, trial: Trial, t: Array) -> tuple[Scales, Array, Array]:
+def measure(f: Smooth, scales: Scales, trial: Trial, t: Array) -> tuple[Scales, Array, Array]:
     """The scales after an accepted step, its residual, and the rounding level of the residual."""
-    _, move, size, pull = trial
+    bend, move, size, pull = trial
     t, eps = lax.stop_gradient(t), tree.epsilon(move)
     value = scales.value + move * (move / (2 * t))
 
     # All in units of x, which is to say multiplied by t.
     by_point = GUARD * (size + pull)
+    if f.may_flatten:
+        strain = lax.stop_gradient(bend.by_slopes) / (move * (move / (2 * t)))
+        strain = jnp.where((strain > 0) & (move > 4 * eps * size), strain, scales.strain)
+        scales = scales._replace(strain=strain)
+        by_point = GUARD * (size * jnp.minimum(strain / eps**0.25, 1) + pull)
     by_gradient = t * scales.gradient + pull
     by_gradient = jnp.where(by_gradient > 0, by_gradient, by_point)  # f is flat: it has no scale
     # Near an optimal value of 0 the third scale must not ask for more than rounding allows.

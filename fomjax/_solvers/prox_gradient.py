@@ -50,7 +50,7 @@ class ProxGradient(Method):
         t = search.step
         z, trial, _, defined = fb.attempt(self.f, self.g.prox, x.x, x, t, scales)
         accepted, status, search = self.rule.judge(search, trial, self.f.supplied)
-        measured, residual, noise = fb.measure(scales, trial, t)
+        measured, residual, noise = fb.measure(self.f, scales, trial, t)
 
         x, scales = tree.where(accepted, (z, measured), (x, scales))
         status = jnp.where(defined, status, int(Status.NON_FINITE))

@@ -53,6 +53,11 @@ class Smooth(Node):
     _static: ClassVar = ("supplied",)
     supplied: bool
 
+    @property
+    def may_flatten(self) -> bool:
+        """Whether the curvature may fall by orders of magnitude on the way, as an exponential's."""
+        return True
+
     def at(self, x: Vector) -> Point:
         raise NotImplementedError
 
@@ -112,6 +117,10 @@ class Remembered(Plain):
 
 class Quadratic(Plain):
     """An f whose gradient is affine, and so is the image. The line search needs no values."""
+
+    @property
+    def may_flatten(self) -> bool:
+        return False
 
     def at(self, x: Vector) -> Point:
         return Point(x, self.both(x)[1])

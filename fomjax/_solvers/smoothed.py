@@ -51,6 +51,10 @@ class Smoothed(Smooth):
     def _of_f(self, point: Point) -> Point:
         return Point(times(point.x, self.unit), point.image.of_f)
 
+    @property
+    def may_flatten(self) -> bool:
+        return self.f.may_flatten
+
     def at(self, x: Vector) -> Point:
         Ax = self.A.forward(times(x, self.unit))
         return Point(x, Image(self.f.at(times(x, self.unit)).image, Ax, *self._envelope(Ax)))

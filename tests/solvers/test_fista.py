@@ -189,3 +189,13 @@ def test_f_is_traced_once(solver):
     chex.clear_trace_counter()
     f = chex.assert_max_traces(lambda x: jnp.sum(jnp.cosh(x - 1)), 1)
     np.testing.assert_allclose(solver(f, None, np.zeros(2)).x, 1, atol=1e-7)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("step", [None, fom.Backtracking(1.0, 0.5, 1.0)])
+def test_a_step_left_over_from_a_steep_start_earns_nothing(dtype, step):
+    solve = lambda x0: fom.fista(lambda x: jnp.sum(jnp.exp(x) - 2 * x), None, x0, step=step)
+    starts = np.stack([np.linspace(2, 60, 30), np.ones(30)], 1).astype(dtype)
+    solutions = jax.jit(jax.vmap(solve))(starts)
+    assert solutions.converged.all() if step is None else solutions.converged.any()
+    np.testing.assert_allclose(solutions.x[solutions.converged], np.log(2), rtol=1e-2)
