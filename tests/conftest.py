@@ -1,6 +1,7 @@
 """Settings for the whole suite: float64, two CPU devices, and JAX's strict checks."""
 
 import gc
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -22,14 +23,17 @@ settings.load_profile("seeded")
 
 
 # Most tests compile for far longer than they run. These run long, or test the code that users get.
-OPTIMISED = {"test_benchmarks", "test_examples", "test_fista", "test_kernel", "test_slice"}
+OPTIMISED = {"test_fista", "test_kernel", "test_paper"}
 
 
 @pytest.fixture(autouse=True, scope="module")
 def compiler(request):
     jax.config.update("jax_disable_most_optimizations", request.path.stem not in OPTIMISED)
     yield
-    jax.clear_caches()  # each compiled program holds memory maps, and a process has only so many
+    # Each compiled program holds memory maps, and Linux allows a process 65,530 of them.
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 25_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import numpy as np
 import pytest
 
@@ -20,13 +19,10 @@ CONTENDERS = (
 
 @pytest.fixture(scope="module", autouse=True)
 def quick_compilation():
-    """Dozens of programs are compiled here, some in child processes, and each runs briefly."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
+    """As for the suite itself, in the child processes that some rows start."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
         yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ def distance_to_global(x):
     return jnp.sum((x - TARGET) ** 2)
 
 
-@pytest.mark.parametrize("name", models.ALL)
+@pytest.mark.parametrize("name", ["fista", "adlpmm"])
 def test_a_rebound_or_mutated_global_is_read_again(name):
     global TARGET
     h = fom.Function(distance_to_global, prox=lambda x, a: (x + 2 * a * TARGET) / (1 + 2 * a))

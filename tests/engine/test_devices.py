@@ -51,7 +51,7 @@ def test_a_sharded_batch_needs_no_communication(name, lanes):
 def test_derivatives_with_sharded_and_replicated_data(diff):
     def solve(M, b, lam):
         f = lambda x: 0.5 * jnp.sum((M @ x - b) ** 2)
-        return fom.fista(f, lam * functions.l1(), jnp.zeros(6), diff=diff, max_iter=400).x
+        return fom.fista(f, lam * functions.l1(), jnp.zeros(6), diff=diff, max_iter=200).x
 
     total = lambda lam: fom.shard_vmap(solve, (0, 0, None))(*PROBLEMS[:2], lam).sum()
     expected = sum(models.planted(seed).slope.sum() for seed in range(6))

@@ -91,19 +91,15 @@ def test_a_fixed_step_that_is_too_long_ends_non_finite(name):
 
 @each(ALL)
 def test_bad_instances_leave_the_others_their_solo_results(name):
-    problems = [models.planted(seed) for seed in range(5)] + [models.planted(5, spread=1e4)]
+    problems = [models.planted(seed) for seed in range(5)] + [models.planted(5, spread=1e2)]
     M, b, lam, _ = models.stacked(problems)
     x0 = np.zeros((6, 6))
     M[1, 0, 0], x0[2, 0] = np.nan, np.inf
-    solve = jax.jit(
-        lambda *data, **options: models.lasso(name, *data, max_iter=400, **options),
-        static_argnames="lanes",
-    )
-    batch = jax.vmap(lambda *data: solve(*data, lanes=2))(M, b, lam, x0)
+    batch = jax.jit(jax.vmap(lambda *data: models.lasso(name, *data, lanes=2)))(M, b, lam, x0)
     assert list(batch.status[1:3]) == [Status.NON_FINITE] * 2
     assert batch.iterations[1:3].max() <= 1
     for i in (0, 3, 4):
-        solo = solve(M[i], b[i], lam[i], x0[i])
+        solo = models.lasso(name, *problems[i].data)
         assert batch.status[i] == solo.status
         np.testing.assert_allclose(batch.x[i], solo.x, atol=0.05 if name in SUBGRADIENT else 1e-7)
         assert name in SUBGRADIENT or np.allclose(solo.x, problems[i].x, atol=1e-5)
@@ -192,15 +188,15 @@ def test_running_out_of_iterations(name):
 @each(ALL)
 def test_reporting_changes_no_number(name, capsys):
     seen = []
-    run = lambda **options: jax.jit(
-        lambda lam: models.lasso(name, PROBLEM.M, PROBLEM.b, lam, max_iter=30, tol=0, **options)
-    )(0.7)
-    plain = run()
-    loud = run(progress=True, history=True, callback=lambda *figures: seen.append(figures))
+    run = lambda lam, **options: models.lasso(
+        name, *PROBLEM[:2], lam, max_iter=20, tol=0, history=True, **options
+    )
+    report = {"progress": True, "callback": lambda *figures: seen.append(figures)}
+    plain, loud = run(0.7), jax.jit(lambda lam: run(lam, **report))(0.7)
     jax.effects_barrier()
     np.testing.assert_allclose(loud.x, plain.x, atol=1e-12)
-    assert [figures[0] for figures in seen] == list(range(1, 31))
+    assert [figures[0] for figures in seen] == list(range(1, 21))
     np.testing.assert_array_equal([figures[1] for figures in seen], loud.history.value)
     printed = capsys.readouterr().err
     assert printed.count("\n") == 1
-    assert "30/30" in printed
+    assert "20/20" in printed

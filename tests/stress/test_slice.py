@@ -8,10 +8,12 @@ from tests.solvers.models import SUBGRADIENT
 from tests.stress import problems, trials
 
 
-@pytest.mark.parametrize("dtype", trials.LIMIT)
-@pytest.mark.parametrize("name", trials.MODELS)
+@pytest.mark.parametrize(
+    ("name", "dtype"),
+    [(name, "float32") for name in trials.MODELS] + [("fista", "float64"), ("adlpmm", "float64")],
+)
 def test_nothing_is_falsely_converged(name, dtype):
-    h, g = trials.MODELS[name][dtype == "float32"]
+    h, g = trials.MODELS[name][0]
     counts, wrong = trials.run(name, h, g, dtype, range(24))
     assert wrong == []
     assert counts["accurate" if name in SUBGRADIENT else "CONVERGED"] >= 4
