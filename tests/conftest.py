@@ -23,7 +23,7 @@ settings.load_profile("seeded")
 
 
 # Most tests compile for far longer than they run. These run long, or test the code that users get.
-OPTIMISED = {"test_fista", "test_kernel", "test_paper"}
+OPTIMISED = {"test_fista", "test_kernel", "test_paper", "test_sfista"}
 
 
 @pytest.fixture(autouse=True, scope="module")
