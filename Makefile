@@ -1,7 +1,7 @@
 # Each target makes its own virtual environment. Choose the interpreter with PYTHON=python3.13.
 PYTHON ?= python3
 
-.PHONY: demo test benchmarks clean
+.PHONY: demo test test-all benchmarks clean
 
 demo: .venv-examples/installed
 	.venv-examples/bin/python examples/logistic_path.py
@@ -10,7 +10,10 @@ test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	.venv-test/bin/pytest -q -n auto --maxprocesses 8 --dist worksteal
+	.venv-test/bin/pytest -q -n auto --maxprocesses 8 --dist worksteal $(PYTEST_FLAGS)
+
+test-all:
+	$(MAKE) test PYTEST_FLAGS=--extended
 
 benchmarks: .venv-benchmarks/installed
 	.venv-benchmarks/bin/python -m benchmarks

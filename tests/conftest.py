@@ -1,6 +1,7 @@
 """Settings for the whole suite: float64, two CPU devices, and JAX's strict checks."""
 
 import gc
+import re
 from pathlib import Path
 
 import jax
@@ -48,3 +49,15 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--extended", action="store_true", help="also run those in extended.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    lines = Path(__file__).with_name("extended.txt").read_text().splitlines()
+    costly = re.compile("|".join(line for line in lines if not line.startswith("#")))
+    if not config.getoption("--extended"):
+        config.hook.pytest_deselected(items=[item for item in items if costly.search(item.nodeid)])
+        items[:] = [item for item in items if not costly.search(item.nodeid)]
