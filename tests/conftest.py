@@ -35,6 +35,15 @@ def compiler(request):
     maps = Path("/proc/self/maps")
     if maps.exists() and maps.read_text().count("\n") > 25_000:
         jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
+
+
+@pytest.fixture(autouse=True)
+def small_heap():
+    """Leak checking collects garbage after many traces. Spare it what earlier tests left."""
+    if jax.config.jax_check_tracer_leaks:
+        gc.freeze()
 
 
 @pytest.fixture

@@ -43,10 +43,11 @@ class Oracle(Node):
 
     def zeros(self) -> Any:
         """Zeros in the structure, shapes and types of the result."""
-        return self.out_structure.unflatten(map(_zeros, self.out_types))
+        return self.out_structure.unflatten(map(zeros_of, self.out_types))
 
 
-def _zeros(kind: Any) -> jax.Array:
+def zeros_of(kind: Any) -> jax.Array:
+    """Zeros of an abstract type."""
     sharding = kind.sharding if control.is_split(kind) else None
     return _conform(jnp.zeros(kind.shape, kind.dtype, out_sharding=sharding), kind)
 

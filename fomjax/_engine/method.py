@@ -95,6 +95,10 @@ class Method(Node):
     def shortcut(self) -> Shortcut | None:
         return None
 
+    def alone(self, tol: Array) -> Method | None:
+        """A faster way to the same solution that branches, and so does not suit a pool."""
+        return None
+
     def for_unrolling(self) -> Self:
         """This method, with a `step` that can be differentiated in reverse."""
         return self

@@ -18,6 +18,7 @@ from fomjax._tree import Scalar
 HISTORY_LIMIT = 10_000_000
 """The largest `max_iter` with a history, which takes three numbers for each possible step."""
 
+Lanes = int | str | None
 Callback = Callable[[int, float, float], Any]
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -16,8 +16,10 @@ from fomjax import _tree as tree
 from fomjax._engine import kernel, lanes, loop
 from fomjax._engine.batch import Batch
 from fomjax._engine.capture import Layout, compiled, pack
+from fomjax._engine.method import Method
 from fomjax._engine.solution import Solution
 
+FEWEST_LANES = 8
 BROAD = 64
 """A shared matrix with this many rows and columns calls for a pool, if the batch is as large: one
 product then serves all lanes, and outweighs the work on vectors."""
@@ -27,7 +29,7 @@ def cpu_width(count: int, instance_bytes: int, shared_bytes: int, length: int) -
     """Lanes that fit the cache or weigh as much as the shared data, and are seldom left idle."""
     width = min(max(2**20, shared_bytes) // instance_bytes, count // 8, 64)
     in_kernel = (tree.LONG - 1) // length
-    return max(min(width, in_kernel) if in_kernel >= 16 else width, 8) // 8 * 8
+    return max(min(width, in_kernel) if in_kernel >= 16 else width, FEWEST_LANES) // 8 * 8
 
 
 def accelerator_width(instance_bytes: int) -> int:
@@ -74,10 +76,22 @@ def _iterate(layout: Layout, leaves: list[Any]) -> Solution:
     return loop.run(layout.unpack(leaves))
 
 
+def _run_plainly(layout: Layout, leaves: list[Any]) -> Solution:
+    return compiled(_iterate, layout)(leaves)
+
+
+def _alone(problem: loop.Problem) -> Method | None:
+    # An unrolled derivative is that of the method's own steps, so those must be the ones taken.
+    return None if problem.options.diff == "unroll" else problem.method.alone(problem.tol)
+
+
 def _run_one(layout: Layout, leaves: list[Any]) -> Solution:
+    problem = layout.unpack(leaves)
+    if problem.options.lanes != "auto":
+        return _run_plainly(layout, leaves)
+    if (method := _alone(problem)) is not None:
+        layout, leaves = pack(problem._replace(method=method))
     iterate = compiled(_iterate, layout)
-    if layout.unpack(leaves).options.lanes != "auto":
-        return iterate(leaves)
     return lax.platform_dependent(
         cpu=lambda: kernel.fused(iterate, leaves), default=lambda: iterate(leaves)
     )
@@ -96,7 +110,8 @@ def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
         return lanes.run(batch, leaves, problem.options.lanes)
 
     first = batch.pick(leaves, jnp.int32(0))
-    length = max(tree.size(batch.layout.unpack(first).x0), 1)
+    instance = batch.layout.unpack(first)
+    length = max(tree.size(instance.x0), 1)
     shared = [leaf for leaf, own in zip(first, is_own, strict=True) if not own]
     shared_bytes = sum(leaf.nbytes for leaf in shared)
     # The iterates and their temporaries come to some ten copies of x.
@@ -106,10 +121,12 @@ def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
     pool_pays = any(leaf.ndim > 1 and min(count, *leaf.shape) >= BROAD for leaf in shared)
 
     def on_cpu() -> Solution:
+        if (footprint > shared_bytes or count < FEWEST_LANES) and _alone(instance) is not None:
+            return _in_turn(_run_one, batch, leaves)
         if kernel.is_available() and not pool_pays:
             one = compiled(_iterate, batch.layout).trace(first).jaxpr
             if kernel.largest_matrix(one) <= kernel.LARGEST_MATRIX:
-                return kernel.as_one(lambda leaves: _in_turn(batch, leaves), leaves)
+                return kernel.as_one(lambda leaves: _in_turn(_run_plainly, batch, leaves), leaves)
         width = cpu_width(count, footprint, shared_bytes, length)
         return kernel.fused(lambda: lanes.run(batch, leaves, width))
 
@@ -118,11 +135,11 @@ def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
     )
 
 
-def _in_turn(batch: Batch, leaves: list[Any]) -> Solution:
+def _in_turn(solve: Callable[..., Solution], batch: Batch, leaves: list[Any]) -> Solution:
     """A pool of one lane, which needs no masks and keeps its instance in the nearest cache."""
 
     def solve_next(instance: Array) -> tuple[Array, Solution]:
-        return instance + 1, compiled(_iterate, batch.layout)(batch.pick(leaves, instance))
+        return instance + 1, solve(batch.layout, batch.pick(leaves, instance))
 
     _, solutions = control.scan(solve_next, jnp.int32(0), batch.count)
     return jax.tree.map(lambda leaf: leaf.reshape(*batch.sizes, *leaf.shape[1:]), solutions)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from fomjax import _checks as checks
 from fomjax import _tree as tree
-from fomjax._engine.method import RUNNING, Report, Result
+from fomjax._engine.method import RUNNING, Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
@@ -18,6 +18,7 @@ from fomjax._solvers.line_search import Adaptive, Backtracking, Search, StepRule
 from fomjax._solvers.prox_gradient import ProxGradient
 from fomjax._solvers.smooth import Point, Smooth, smooth_term
 from fomjax._solvers.terms import Proximable
+from fomjax._solvers.working_set import with_working_set
 from fomjax._tree import PyTree, Scalar, Vector
 
 
@@ -90,12 +91,15 @@ class Fista(ProxGradient):
             other, momentum, value = self.f.at(memory.other), memory.momentum, self.objective(point)
         return Iterate(point, search, scales, other, momentum, value if self.monotone else None)
 
+    def extrapolate(self, state: Iterate) -> tuple[Point, Array, Array]:
+        """The point y to step from, t⁺, and whether there is any momentum."""
+        t = state.momentum.next_t(state.search.step)
+        beta = jnp.sign(state.momentum.t) if self.greedy else state.momentum.lead / t
+        return state.point.extrapolate(state.other, beta), t, jnp.abs(beta) > 0  # false for NaN
+
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
         x, search, scales, other, momentum, value = state
-        step = search.step
-        t = momentum.next_t(step)
-        beta = jnp.sign(momentum.t) if self.greedy else momentum.lead / t
-        y, has_momentum = x.extrapolate(other, beta), jnp.abs(beta) > 0  # false for NaN
+        step, (y, t, has_momentum) = search.step, self.extrapolate(state)
         z, trial, uphill, defined = fb.attempt(self.f, self.g.prox, x.x, y, step, scales)
         accepted, status, searched = self.rule.judge(search, trial, self.f.supplied)
         measured, residual, noise = fb.measure(self.f, scales, trial, step)
@@ -133,6 +137,9 @@ class Fista(ProxGradient):
         point, search, scales, other, momentum, _ = state
         memory = FistaState(point.x, search, scales, other.x, momentum)
         return Result(point.x, self.objective(point), memory)
+
+    def alone(self, tol: Array) -> Method | None:
+        return with_working_set(self, tol) if self.greedy else None
 
 
 @spell_checked

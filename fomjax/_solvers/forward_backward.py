@@ -23,7 +23,7 @@ from jax import Array, lax
 from fomjax import _tree as tree
 from fomjax._scalars import finite_or_zero, first_usable
 from fomjax._solvers.line_search import Trial
-from fomjax._solvers.smooth import Point, Quadratic, Smooth
+from fomjax._solvers.smooth import Point, Smooth
 from fomjax._tree import Scalar, Vector
 
 Prox = Callable[[Vector, Scalar], Vector]
@@ -61,7 +61,7 @@ def survey(f: Smooth, start: Point, g_value: Array, earlier: Scales | None) -> t
     f, start, g_value = lax.stop_gradient((f, start, g_value))
     gradient, f_value = f.gradient(start)[0], f.value(start)
     size, slope = tree.norm(start.x), tree.norm(gradient)
-    nudge = 1.0 if isinstance(f, Quadratic) else 2.0**-7
+    nudge = 1.0 if f.is_quadratic else 2.0**-7
     nearby = f.gradient(f.at(start.x * (1 - nudge)))[0]
     stiffness = finite_or_zero(tree.norm(nearby - gradient) / nudge)
     at_origin = tree.norm(nearby) if nudge == 1 else 0.0

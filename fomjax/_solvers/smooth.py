@@ -16,8 +16,9 @@ from jax.flatten_util import ravel_pytree
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.capture import Oracle
+from fomjax._linear import Dense
 from fomjax._node import Node
-from fomjax._solvers import terms
+from fomjax._solvers import products, terms
 from fomjax._tree import PyTree, Scalar, Vector
 
 
@@ -52,11 +53,12 @@ class Smooth(Node):
 
     _static: ClassVar = ("supplied",)
     supplied: bool
+    is_quadratic: ClassVar = False
 
     @property
     def may_flatten(self) -> bool:
         """Whether the curvature may fall by orders of magnitude on the way, as an exponential's."""
-        return True
+        return not self.is_quadratic
 
     def at(self, x: Vector) -> Point:
         raise NotImplementedError
@@ -118,9 +120,7 @@ class Remembered(Plain):
 class Quadratic(Plain):
     """An f whose gradient is affine, and so is the image. The line search needs no values."""
 
-    @property
-    def may_flatten(self) -> bool:
-        return False
+    is_quadratic: ClassVar = True
 
     def at(self, x: Vector) -> Point:
         return Point(x, self.both(x)[1])
@@ -193,17 +193,37 @@ class ConvexComposite(Composite):
         return Bend(by_slopes, by_slopes, 0.0)
 
 
+class QuadraticComposite(ConvexComposite):
+    """h∘A with h quadratic, for which the two measures of the bend are equal."""
+
+    is_quadratic: ClassVar = True
+
+
+def through_matrix(f: Smooth, like: Vector) -> tuple[Composite, Array] | None:
+    """f as h∘A with A a dense matrix, and that matrix, if f is of that form."""
+    if isinstance(f, Composite):
+        matrix = products.matrix_of(f.A.forward)
+        is_plain = products.is_array(like) and products.is_array(f.A.forward.zeros())
+        return (f, matrix) if is_plain and matrix is not None else None
+    if not isinstance(f, Plain) or (found := products.factor(f.both)) is None:
+        return None
+    outer, matrix = found
+    arrangement = QuadraticComposite if f.is_quadratic else Composite
+    return arrangement(outer, terms.Linear(Dense(matrix), "A", like), f.supplied), matrix
+
+
 def smooth_term(f: Any, name: str, like: Vector, *, extrapolates: bool = True) -> Smooth:
     """The cheapest arrangement that the structure of f allows."""
     f = terms.finite_function(f, name)
     supplied, (outer, linear) = f._has("grad"), f._split()
-    both = terms.gradient_oracle(f, name, like)
+    both = terms.gradient_oracle(f if linear is None else outer.compose(linear), name, like)
     if not supplied and both.program.is_affine(slice(1, None)):
         return Quadratic(both, supplied)
     if not extrapolates:
         return Remembered(both, supplied)
     if linear is None:
-        return Plain(both, supplied)
+        plain = Plain(both, supplied)
+        return (through_matrix(plain, like) or [plain])[0]
     A = terms.Linear(linear, "A", like)
     arrangement = ConvexComposite if outer._has("smooth_convex") else Composite
     return arrangement(terms.gradient_oracle(outer, name, A.forward.zeros()), A, supplied)
