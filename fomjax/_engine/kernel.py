@@ -164,7 +164,8 @@ def _named(sources: Sequence[int | Constant]) -> list[int]:
 
 
 def _is_light(operation: Operation) -> bool:
-    return _weight(operation.equation) <= LARGEST_MATRIX
+    # Here a kernel saves less than it does for a whole solve, so threads win sooner.
+    return _weight(operation.equation) <= LARGEST_MATRIX // 2
 
 
 def _count(equation: Any) -> int:

@@ -92,7 +92,7 @@ def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
     """One trial step."""
     state, report = problem.method.step(carry.state)
     accepted = report.accepted & carry.running
-    iterations = carry.iterations + accepted
+    iterations = carry.iterations + accepted * jnp.int32(report.taken)
     rejections = jnp.where(accepted, 0, carry.rejections + 1)
     residual = jnp.where(accepted, report.residual, carry.residual)
     fell = residual < 0.99 * carry.least_residual

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
 
+from fomjax._engine.options import Options
 from fomjax._node import Node
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -25,6 +26,7 @@ class Report(NamedTuple):
         accepted: False for a trial that is not an iteration. Such a trial may change only what
             has no derivative, such as a step length. The fields above are then ignored.
         status: A `Status` to end with, or `RUNNING`.
+        taken: How many iterations the trial stands for. More than 1 would leave gaps in a history.
     """
 
     value: Scalar
@@ -33,6 +35,7 @@ class Report(NamedTuple):
     step: Scalar
     accepted: Scalar = True
     status: Scalar = RUNNING
+    taken: Scalar = 1
 
 
 class Result(NamedTuple):
@@ -95,7 +98,7 @@ class Method(Node):
     def shortcut(self) -> Shortcut | None:
         return None
 
-    def alone(self, tol: Array) -> Method | None:
+    def alone(self, tol: Array, options: Options) -> Method | None:
         """A faster way to the same solution that branches, and so does not suit a pool."""
         return None
 

@@ -82,7 +82,9 @@ def _run_plainly(layout: Layout, leaves: list[Any]) -> Solution:
 
 def _alone(problem: loop.Problem) -> Method | None:
     # An unrolled derivative is that of the method's own steps, so those must be the ones taken.
-    return None if problem.options.diff == "unroll" else problem.method.alone(problem.tol)
+    if problem.options.diff == "unroll":
+        return None
+    return problem.method.alone(problem.tol, problem.options)
 
 
 def _run_one(layout: Layout, leaves: list[Any]) -> Solution:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,6 +18,7 @@ from fomjax._engine.solution import Status
 from fomjax._function import as_function
 from fomjax._node import Node
 from fomjax._solvers import terms
+from fomjax._solvers.entrywise import keeps_entries_apart
 from fomjax._solvers.fista import Fista
 from fomjax._solvers.line_search import step_rule
 from fomjax._solvers.smooth import Bend, Quadratic, Smooth, smooth_term
@@ -27,8 +29,6 @@ from fomjax._tree import Scalar, Vector
 REDUCTION = 1e-4
 MAX_TRIALS = 2_000
 MAX_MISSES = 10
-
-_ENTRYWISE = {"add", "sub", "neg", "mul", "div", "convert_element_type", "broadcast_in_dim"}
 
 
 class Dual(NamedTuple):
@@ -121,8 +121,8 @@ class Given(Conjugate):
 
     @property
     def extrapolates(self) -> bool:
-        names = {step.equation.primitive.name for step in self.gradient.program.operations}
-        return self.affine and not names <= _ENTRYWISE  # those cost less than carrying x
+        # An entrywise map costs less than to carry x.
+        return self.affine and not keeps_entries_apart(self.gradient, slice(None))
 
     def recall(self, point: Dual) -> Vector:
         return point.x if self.extrapolates else self.gradient(point.p)
@@ -196,7 +196,7 @@ class ByDescent(Conjugate):
 
     def __init__(self, f: Smooth, dtype: Any) -> None:
         self.f, self.rule = f, step_rule(None, dtype)
-        self.affine, self.differentiable = isinstance(f, Quadratic), False
+        self.affine, self.differentiable = f.is_quadratic, False
 
     def value(self, x: Vector) -> Array:
         return self.f.value(self.f.at(x))
@@ -262,4 +262,16 @@ def conjugate_term(f: Any, name: str, like: Vector) -> Conjugate:
         return Given(terms.value_oracle(f, name, like), terms.capture(label, gradient, like))
     if f._has("prox"):
         return ByProx(terms.Proximable(f, name, like))
-    return ByDescent(smooth_term(f, name, like), tree.real_dtype(like))
+    smooth = smooth_term(f, name, like)
+    is_real = not any(map(jnp.iscomplexobj, jax.tree.leaves(like)))
+    if is_real and type(smooth) is Quadratic and keeps_entries_apart(smooth.both, slice(1, None)):
+        inverse = Oracle(lambda p: _invert_diagonal(smooth.both, p), like)
+        return Given(terms.value_oracle(f, name, like), inverse)
+    return ByDescent(smooth, tree.real_dtype(like))
+
+
+def _invert_diagonal(both: Oracle, p: Vector) -> Vector:
+    """The x with ∇f(x) = p, for a sum of parabolas. It is NaN unless each opens upward."""
+    zero = both.zeros()[1]
+    offset, curvature = jax.jvp(lambda x: both(x)[1], (zero,), (jax.tree.map(jnp.ones_like, zero),))
+    return jax.tree.map(lambda v, c: v / jnp.where(c > 0, c, jnp.nan), p - offset, curvature)

@@ -69,12 +69,12 @@ def dual_step(
     w, p_w, u = jax.tree.map(lambda a, b: a + momentum.lead / t * (a - b), old, other)
     if not f.extrapolates:
         u, effort = f.minimiser(p_w, u, effort)
-    a = _once(s, w, lambda: A.forward(u) + w * (1 / s))
+    a = once(s, w, lambda: A.forward(u) + w * (1 / s))
     v = lambda: prox(a, 1 / s)
     if tree.size(w) < LARGE:
         v = functools.partial(lambda known: known, v())
-    y = _once(s, w, lambda: s * (a - v()))
-    p = _once(s, u, lambda: -A.adjoint(y))
+    y = once(s, w, lambda: s * (a - v()))
+    p = once(s, u, lambda: -A.adjoint(y))
     x, effort = f.minimiser(p, u, effort)
     new = Dual(y, p, x)
 
@@ -105,7 +105,7 @@ def branch(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]
     return lax.cond(condition, if_true, if_false)
 
 
-def _once(s: Array, like: Vector, compute: Callable[[], Vector]) -> Vector:
+def once(s: Array, like: Vector, compute: Callable[[], Vector]) -> Vector:
     """`compute()`, behind a branch if it is large.
 
     XLA would otherwise compute it afresh inside each of its many consumers. It drops an

@@ -1,11 +1,12 @@
-"""A prox that acts on each entry alone, run with a different step for each entry.
+"""Oracles that act on each entry alone, and such a prox run with a step for each entry.
 
-Whether it acts so is read from its traced operations, so a user's own prox qualifies too.
+Whether one acts so is read from its traced operations, so a user's own qualifies too.
 """
 
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from fomjax._engine.program import Constant, Operation, Program
 from fomjax._tree import Vector
 
 _ELEMENTWISE = frozenset(
-    {"add", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "select_n"}
+    {"add", "add_any", "sub", "mul", "div", "neg", "abs", "sign", "max", "min", "clamp", "select_n"}
     | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"}
     | {"sqrt", "rsqrt", "square", "pow", "integer_pow", "exp", "expm1", "log", "log1p"}
     | {"real", "imag", "conj", "complex", "convert_element_type", "copy", "stop_gradient", "pvary"}
@@ -40,17 +41,12 @@ def _plan(program: Program) -> list[frozenset[int]] | None:
     """The arguments on which each operation depends, or None if the prox mixes entries."""
     step = program.arity - 1
     sources: dict[Any, frozenset[int]] = {i: frozenset({i}) for i in range(program.arity)}
-
-    def of(source: int | Constant) -> frozenset[int]:
-        return frozenset() if isinstance(source, Constant) else sources.get(source, frozenset())
-
+    of = lambda source: _union(sources, [source])
     plan = []
     for equation, inputs, outputs in program.operations:
-        used = frozenset().union(*map(of, inputs))
+        used = _union(sources, inputs)
         # A call was traced for a scalar step, and cannot take an array in its place.
-        rigid = equation.primitive.name == "custom_jvp_call" and frozenset({step}) in map(
-            of, inputs
-        )
+        rigid = equation.primitive.name == "custom_jvp_call" and {step} in map(of, inputs)
         if used and (rigid or not _is_elementwise(equation)):
             return None
         sources.update(dict.fromkeys(outputs, used))
@@ -60,6 +56,22 @@ def _plan(program: Program) -> list[frozenset[int]] | None:
 
 def is_entrywise(prox: Oracle) -> bool:
     return _plan(prox.program) is not None
+
+
+def keeps_entries_apart(oracle: Oracle, results: slice) -> bool:
+    """Whether each entry of these results depends only on the same entry of the one argument."""
+    program = oracle.program
+    tangled = -1  # stands for the argument that an entry's neighbours would be
+    sources: dict[Any, frozenset[int]] = {i: frozenset({i}) for i in range(program.arity)}
+    for equation, inputs, outputs in program.operations:
+        used = _union(sources, inputs)
+        is_apart = not used or _is_elementwise(equation)
+        sources.update(dict.fromkeys(outputs, used if is_apart else frozenset({tangled})))
+    return all(_union(sources, [r]) <= {i} for i, r in enumerate(program.results[results]))
+
+
+def _union(sources: dict[Any, frozenset[int]], inputs: Sequence[int | Constant]) -> frozenset[int]:
+    return frozenset().union(*(sources.get(i, ()) for i in inputs if isinstance(i, int)))
 
 
 def entrywise_prox(prox: Oracle, v: Vector, steps: Vector) -> Vector:

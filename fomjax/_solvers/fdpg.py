@@ -22,13 +22,14 @@ from fomjax._engine.solve import solve
 from fomjax._scalars import first_usable, ratio
 from fomjax._solvers import dual_step as ds
 from fomjax._solvers import gap
-from fomjax._solvers.conjugate import Conjugate, Dual, Effort, conjugate_term
+from fomjax._solvers.conjugate import Conjugate, Dual, Effort, Given, conjugate_term
 from fomjax._solvers.dual_step import Ascent, length
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.gap import Start
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
 from fomjax._solvers.operator_norm import noise_like, normalise
 from fomjax._solvers.primal_dual import GUARD
+from fomjax._solvers.strides import Strides
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -91,21 +92,21 @@ class Fdpg(Method):
         self.f, self.g, self.A, self.y0, self.rule = f, g, A, y0, rule
         self.restart = checks.as_flag(restart, "restart")
 
-    def _at(self, y: Vector, guess: Vector, effort: Effort) -> tuple[Dual, Effort]:
+    def at(self, y: Vector, guess: Vector, effort: Effort) -> tuple[Dual, Effort]:
         p = -self.A.adjoint(y)
         x, effort = self.f.minimiser(p, guess, effort)
         return Dual(y, p, x), effort
 
     def init(self, x0: Vector, memory: FdpgState | None) -> Iterate:
         x, y = (x0, self.y0) if memory is None else memory[:2]
-        point, effort = self._at(y, x, self.f.begin(x))
+        point, effort = self.at(y, x, self.f.begin(x))
         survey = Fdpg._survey(*lax.stop_gradient((self, point, effort)))
         search = self.rule.start(survey.step, None if memory is None else memory.search)
         ascent = Ascent(point, point, ds.no_momentum(search), search, effort)
         fixed, x, (y, p, u) = lax.stop_gradient((self, x, point))
         start = Start.at(x, fixed.f.value(x), fixed.g, fixed.A.forward(x))
         if memory is not None:
-            other, _ = self._at(memory.other_y, memory.other_x, effort)
+            other, _ = self.at(memory.other_y, memory.other_x, effort)
             ascent = ascent._replace(other=other, momentum=memory.momentum)
             start = start._replace(value=memory.first_value)
         image = survey.gain * (length(u) + survey.curvature * length(p))
@@ -124,6 +125,11 @@ class Fdpg(Method):
         return Survey(gain, first_usable(length(moved - x) / push, fallback))
 
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
+        period = PERIOD if tree.size(self.y0) < ds.LARGE else 2 * PERIOD
+        return self.advance(state, (state.steps < 4) | (state.steps % period == 0))
+
+    def advance(self, state: Iterate, is_due: Scalar) -> tuple[Iterate, Report]:
+        """One trial, with a fresh residual if one is due."""
         ascent, survey, start, check, steps = state
         # A far longer step than 1/L would round g's prox away, and pass for convergence.
         s = ascent.search.step
@@ -136,10 +142,8 @@ class Fdpg(Method):
             self.f, self.A, self.g.prox, self.rule, self.restart, ascent, size
         )
 
-        period = PERIOD if tree.size(point.y) < ds.LARGE else 2 * PERIOD
-        due = accepted & ((steps < 4) | (steps % period == 0))
         fresh = lambda: Fdpg._check(*lax.stop_gradient((self, point, v(), s, survey, start)))
-        check = ds.branch(due, fresh, lambda: state.check)
+        check = ds.branch(accepted & is_due, fresh, lambda: state.check)
         residual = jnp.maximum(check.residual, ascent.effort.error)
         check = check._replace(residual=jnp.where(s > longest, jnp.inf, residual))
         status = jnp.where(ascent.effort.failed, int(Status.LINE_SEARCH_FAILED), status)
@@ -178,6 +182,13 @@ class Fdpg(Method):
         others = self.f.recall(other), other.y
         memory = FdpgState(x, y, *others, momentum, search, survey, start.value)
         return Result(x, self.f.value(x) + g_value, memory, y, distance)
+
+    def alone(self, tol: Array, options: Options) -> Method | None:
+        is_simple = isinstance(self.f, Given) and self.f.affine and self.restart
+        is_watched = options.history or options.progress or options.callback is not None
+        if not is_simple or is_watched or tree.size(self.y0) < ds.LARGE:
+            return None
+        return Strides(self, options.max_iter)
 
     def for_unrolling(self) -> Self:
         return self._replace(f=self.f.for_unrolling())

@@ -138,7 +138,7 @@ class Fista(ProxGradient):
         memory = FistaState(point.x, search, scales, other.x, momentum)
         return Result(point.x, self.objective(point), memory)
 
-    def alone(self, tol: Array) -> Method | None:
+    def alone(self, tol: Array, options: Options) -> Method | None:
         return with_working_set(self, tol) if self.greedy else None
 
 

@@ -88,9 +88,8 @@ def test_a_large_matrix_is_one_argument_of_the_compiled_program(wrap, monkeypatc
 
     def spy(function, layout):
         def run(leaves):
-            if not calls:
-                text = compiled(function, layout).lower(leaves).as_text()
-                calls.append((text, [leaf.shape for leaf in leaves]))
+            text = compiled(function, layout).lower(leaves).as_text()
+            calls.append((text, [leaf.shape for leaf in leaves]))
             return compiled(function, layout)(leaves)
 
         return run
@@ -98,7 +97,7 @@ def test_a_large_matrix_is_one_argument_of_the_compiled_program(wrap, monkeypatc
     monkeypatch.setattr(capture, "compiled", spy)
     solution = fom.fista(wrap(lambda x: jnp.sum((A @ x - 1) ** 2)), None, np.zeros(1500))
     np.testing.assert_allclose(solution.x, 1, rtol=1e-6)
-    [(text, shapes)] = calls
+    text, shapes = calls[-1]  # the outermost call ends last
     assert len(text) < 1e6
     assert shapes.count(A.shape) == 1
 

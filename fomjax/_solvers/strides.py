@@ -1,0 +1,67 @@
+"""`fdpg` on a large problem, where a step's time is that of its passes over memory.
+
+Most of those passes serve the line search and the restart. So only the last step of a stride takes
+them, and if it is rejected the whole stride is taken again with a shorter step.
+"""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax import _control as control
+from fomjax import _tree as tree
+from fomjax._engine.method import Method, Report, Result
+from fomjax._solvers import dual_step as ds
+from fomjax._solvers.dual_step import Ascent
+from fomjax._solvers.fista import Momentum
+from fomjax._tree import Vector
+
+LONGEST = 32
+"""The most unchecked steps in a row."""
+
+
+class Strides(Method):
+    """`Fdpg` for an affine ∇f*, with the same memory and, within `tol`, the same answer."""
+
+    name: ClassVar = "fdpg"
+    _static: ClassVar = ("max_iter",)
+
+    def __init__(self, fdpg: Any, max_iter: int) -> None:
+        self.fdpg, self.max_iter = fdpg, max_iter
+
+    def init(self, x0: Vector, memory: Any) -> Any:
+        return self.fdpg.init(x0, memory)
+
+    def step(self, state: Any) -> tuple[Any, Report]:
+        ascent, left = state.ascent, self.max_iter - 1 - state.steps
+        # t is half the steps since a restart, so the next restart is never overdue by much.
+        length = jnp.minimum(jnp.minimum(ascent.momentum.t + 2, LONGEST).astype(jnp.int32), left)
+        pairs = jnp.where(ascent.search.settled, length // 2, 0)
+        ahead = state._replace(ascent=self._run(ascent, pairs), steps=state.steps + 2 * pairs)
+        new, report = self.fdpg.advance(ahead, True)
+        retry = state._replace(ascent=ascent._replace(search=new.ascent.search))
+        return tree.where(report.accepted, new, retry), report._replace(taken=2 * pairs + 1)
+
+    def _run(self, ascent: Ascent, pairs: Array) -> Ascent:
+        """Take steps unchecked. In a pair, the two iterates change places without being copied."""
+        f, g, A, s = self.fdpg.f, self.fdpg.g, self.fdpg.A, ascent.search.step
+
+        def step(y: Vector, other: Vector, momentum: Momentum) -> tuple[Vector, Vector, Momentum]:
+            t = momentum.next_t(s)
+            w = y + momentum.lead / t * (y - other)
+            a = ds.once(s, w, lambda: A.forward(f.gradient(-A.adjoint(w))) + w * (1 / s))
+            return s * (a - g.prox(a, 1 / s)), y, Momentum(t, t - 1, s)
+
+        _, (*duals, momentum) = control.while_loop(
+            lambda carry: carry[0] < pairs,
+            lambda carry: (carry[0] + 1, step(*step(*carry[1]))),
+            (jnp.int32(0), (ascent.point.y, ascent.other.y, ascent.momentum)),
+        )
+        point, other = (self.fdpg.at(y, ascent.point.x, ascent.effort)[0] for y in duals)
+        return ascent._replace(point=point, other=other, momentum=momentum)
+
+    def result(self, state: Any) -> Result:
+        return self.fdpg.result(state)
