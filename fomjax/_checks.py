@@ -269,6 +269,15 @@ def require_shaped_as(parameter: PyTree, x: PyTree, name: str, point: str = "x")
         )
 
 
+def require_columns(shape: tuple[int, ...], x: PyTree) -> None:
+    """Refuse an x that a matrix of this shape cannot multiply."""
+    if not isinstance(x, jax.Array) or x.ndim not in (1, 2) or x.shape[0] != shape[1]:
+        raise ValueError(
+            f"the matrix A has shape {shape} but x has shape {shapes(x)}: "
+            f"x (and x0) must have shape ({shape[1]},) or ({shape[1]}, k)"
+        )
+
+
 def paired(a: PyTree, b: PyTree, a_name: str, b_name: str) -> list[tuple[Array, Array]]:
     """The pairs of leaves that meet when two parameters are spread over the same point."""
     pairs: list[tuple[Array, Array]] = []

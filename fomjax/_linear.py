@@ -105,20 +105,12 @@ class Identity(BuiltIn):
         return y
 
 
-def _require_columns(shape: tuple[int, ...], x: PyTree) -> None:
-    if not isinstance(x, jax.Array) or x.ndim not in (1, 2) or x.shape[0] != shape[1]:
-        raise ValueError(
-            f"the matrix A has shape {shape} but x has shape {checks.shapes(x)}: "
-            f"x (and x0) must have shape ({shape[1]},) or ({shape[1]}, k)"
-        )
-
-
 class Dense(BuiltIn):
     def __init__(self, matrix: Array) -> None:
         self.matrix = matrix
 
     def _forward(self, x: PyTree) -> Array:
-        _require_columns(self.matrix.shape, x)
+        checks.require_columns(self.matrix.shape, x)
         return self.matrix @ x
 
     def _adjoint(self, y: PyTree, like: PyTree) -> Array:
@@ -137,7 +129,7 @@ class Sparse(BuiltIn):
         self.values, self.rows, self.columns, self.shape = values, rows, columns, shape
 
     def _forward(self, x: PyTree) -> Array:
-        _require_columns(self.shape, x)
+        checks.require_columns(self.shape, x)
         return _gather_and_add(self.values, x, self.columns, self.rows, self.shape[0])
 
     def _adjoint(self, y: PyTree, like: PyTree) -> Array:

@@ -157,3 +157,7 @@ class Vector:
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple[PyTree]) -> Vector:
         return cls(*children)
+
+
+Map: TypeAlias = Callable[[Vector], Vector]
+Prox: TypeAlias = Callable[[Vector, Scalar], Vector]

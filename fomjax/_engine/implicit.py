@@ -36,9 +36,8 @@ def tangents(problem: Problem, solution: Solution, push: Push) -> dict[str, Any]
 
     jacobian = control.shield(linearise, method, (x, dual))
     pull = push(lambda moved: moved.method.condition(x, dual, memory))
-    change = linear_solve.solve(
-        lambda pair: weigh(jacobian(weigh(pair, unit)), inverse), weigh(pull, inverse), problem.options.lanes
-    )
+    balanced = lambda pair: weigh(jacobian(weigh(pair, unit)), inverse)
+    change = linear_solve.solve(balanced, weigh(pull, inverse), problem.options.lanes)
     x_dot, dual_dot = jax.tree.map(jax.numpy.negative, weigh(change, unit))
     value_dot = push(lambda moved: moved.method.envelope(method, x, dual, memory))
     return {"x": x_dot, "dual": dual_dot, "value": value_dot.astype(solution.value.dtype)}

@@ -184,10 +184,9 @@ def _loop(operation: Operation, values: dict[int, Any], wanted: list[int]) -> li
     operands = [s.value if isinstance(s, Constant) else values[s] for s in inputs]
     first = equation.params["cond_nconsts"]
     last = first + equation.params["body_nconsts"]
+    keep_going = core.jaxpr_as_fun(equation.params["cond_jaxpr"])
     end = lax.while_loop(
-        lambda carry: core.jaxpr_as_fun(equation.params["cond_jaxpr"])(*operands[:first], *carry)[
-            0
-        ],
+        lambda carry: keep_going(*operands[:first], *carry)[0],
         lambda carry: _evaluate(equation.params["body_jaxpr"], operands[first:last] + carry),
         operands[last:],
     )

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,11 +16,9 @@ from fomjax._engine.method import RUNNING, Method, Report, Result
 from fomjax._engine.options import Options
 from fomjax._engine.solution import Status
 from fomjax._scalars import divide
-from fomjax._tree import Vector
+from fomjax._tree import Map, Vector
 
 MAX_STEPS = 20_000
-
-Map = Callable[[Vector], Vector]
 
 
 def length(v: Vector) -> Array:
@@ -96,8 +93,8 @@ def lsqr(forward: Map, transposed: Map, b: Vector, target: float) -> tuple[Vecto
     """Paige and Saunders' LSQR for ‖b‖ = 1: the least-squares solution, and whether it was met."""
 
     def normalise(v: Vector) -> tuple[Vector, Array]:
-        length = length(v)
-        return v * divide(jnp.ones_like(length), length), length
+        size = length(v)
+        return v * divide(1, size), size
 
     def step(k: _Bidiagonal) -> _Bidiagonal:
         left, beta = normalise(forward(k.right) - k.left * k.alpha)

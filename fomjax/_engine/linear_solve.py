@@ -20,9 +20,9 @@ from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.capture import Layout, Oracle, call_compiled, pack
-from fomjax._engine.krylov import MAX_STEPS, Map, bicgstab, length, lsqr
+from fomjax._engine.krylov import MAX_STEPS, bicgstab, length, lsqr
 from fomjax._engine.options import Lanes, Options
-from fomjax._tree import PyTree, Vector
+from fomjax._tree import Map, PyTree, Vector
 
 DENSE_LIMIT = 512
 """The most unknowns for which the fallback forms the matrix."""
@@ -31,7 +31,7 @@ WORST_RESIDUAL = 1e-3
 as in total variation, keeps LSQR from finishing long after the part that matters has settled."""
 
 
-def solve(matvec: Callable[[PyTree], PyTree], b: PyTree, lanes: Lanes = "auto") -> PyTree:
+def solve(matvec: Callable[[PyTree], PyTree], b: PyTree, lanes: Lanes = None) -> PyTree:
     """The u with matvec(u) = b, differentiable to any order. `matvec` need only be real-linear."""
 
     options = Options(MAX_STEPS, False, False, None, "none", lanes)

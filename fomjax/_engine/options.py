@@ -51,7 +51,7 @@ class Options:
     progress: bool
     callback: Callback | None
     diff: str | None
-    lanes: int | str | None
+    lanes: Lanes
 
     def __post_init__(self) -> None:
         vars(self).update(

@@ -1,4 +1,4 @@
-"""How a solve, or a batch of them, is laid on the hardware. Answers differ only by rounding."""
+"""How a solve, or a batch of them, is laid on the hardware. Answers agree within `tol`."""
 
 from __future__ import annotations
 
@@ -123,7 +123,8 @@ def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
     pool_pays = any(leaf.ndim > 1 and min(count, *leaf.shape) >= BROAD for leaf in shared)
 
     def on_cpu() -> Solution:
-        if (footprint > shared_bytes or count < FEWEST_LANES) and _alone(instance) is not None:
+        shares_little = footprint > shared_bytes or count < FEWEST_LANES
+        if shares_little and not problem.options.progress and _alone(instance) is not None:
             return _in_turn(_run_one, batch, leaves)
         if kernel.is_available() and not pool_pays:
             one = compiled(_iterate, batch.layout).trace(first).jaxpr

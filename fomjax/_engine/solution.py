@@ -115,10 +115,10 @@ def warn_unconverged(solver: str, solution: Solution, tol: float) -> None:
     )
     if single and (status is Status.STALLED or (status is Status.MAX_ITER and tol < 1e-6)):
         message += _USE_FLOAT64
-    warnings.warn(message, ConvergenceWarning, stacklevel=_depth_of_caller())
+    warnings.warn(message, ConvergenceWarning, stacklevel=depth_of_caller())
 
 
-def _depth_of_caller() -> int:
+def depth_of_caller() -> int:
     """The stack level of the first frame outside this package."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     depth, frame = 1, sys._getframe(1)

@@ -47,14 +47,6 @@ def _solve(
     return lax.custom_linear_solve(lambda v: times(v, *operands), rhs, solve, transposed)
 
 
-def require_columns(shape: tuple[int, ...], x: PyTree) -> None:
-    if not isinstance(x, jax.Array) or x.ndim not in (1, 2) or x.shape[0] != shape[1]:
-        raise ValueError(
-            f"A has shape {shape} but x has shape {checks.shapes(x)}: "
-            f"x must have shape ({shape[1]},) or ({shape[1]}, k)"
-        )
-
-
 def _matrix_and_target(A: Any, b: Any, *, square: bool = False) -> tuple[Array, Array]:
     A, b = inputs.matrix(checks.as_array(A, "A"), "A", square=square), checks.as_array(b, "b")
     checks.require_finite(A, "A")
@@ -83,7 +75,7 @@ def quadratic_parameters(A: Any, b: Any) -> tuple[Array, ...]:
 
 
 def require_quadratic_shape(x: PyTree, A: Array, b: Array) -> None:
-    require_columns(A.shape, x)
+    checks.require_columns(A.shape, x)
     checks.require_shaped_as(b, x, "b")
 
 
@@ -163,7 +155,7 @@ def affine_parameters(A: Any, b: Any) -> tuple[Array, Array, Array]:
 
 def affine_excess(x: Array, Q: Array, c: Array, b: Array) -> Array:
     """Qx − c, whose norm is the distance to the set."""
-    require_columns(Q.shape, x)
+    checks.require_columns(Q.shape, x)
     image = Q @ x
     checks.require_shaped_as(b, image, "b", "Ax")
     return image - (c if b.ndim else _by_row(c, x))
@@ -246,7 +238,7 @@ def norm2_linear(
     size: Array,
     alpha: Scalar,
 ) -> Array:
-    require_columns(A.shape, x)
+    checks.require_columns(A.shape, x)
     c = Q @ x
     # The part c of x in the row space becomes ν(νI + tRR*)⁻¹c, in units in which ‖R*c‖ = 1.
     vanishes = tree.largest(c) == 0

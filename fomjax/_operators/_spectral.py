@@ -24,6 +24,7 @@ from fomjax import _tree as tree
 from fomjax._control import full_precision
 from fomjax._operators import _inputs as inputs
 from fomjax._operators._pieces import adjoint, vary_alike, with_value
+from fomjax._scalars import divide
 from fomjax._tree import PyTree, Scalar
 
 VectorMap = Callable[..., Array]
@@ -79,11 +80,7 @@ def _gaps(values: Array) -> tuple[Array, Array]:
     """Which pairs are tied, and 1/(λᵢ − λⱼ) for the others."""
     gap, size = values[:, None] - values[None, :], jnp.abs(values)
     tied = jnp.abs(gap) <= tree.epsilon(values) ** 0.5 * jnp.maximum(size[:, None], size[None, :])
-    return tied, jnp.where(tied, 0, _reciprocal(gap))
-
-
-def _reciprocal(x: Array) -> Array:
-    return jnp.where(x == 0, 0, 1 / jnp.where(x == 0, 1, x))
+    return tied, jnp.where(tied, 0, divide(1, gap))
 
 
 def _image(X: Array, factors: _Factors, frame: _Frame) -> Array:
@@ -96,7 +93,7 @@ def _perturbation(X: Array, dX: Array, factors: _Factors, frame: _Frame) -> Arra
     """V*·dX·V, or V*·dP·V from P·dP + dP·P = d(X*X)."""
     if factors.U is None:
         return adjoint(frame.V) @ dX @ frame.V
-    weights = 2 * _reciprocal(frame.values[:, None] + frame.values[None, :])
+    weights = 2 * divide(1, frame.values[:, None] + frame.values[None, :])
     E = weights * hermitian_part(adjoint(_image(X, factors, frame)) @ (dX @ frame.V))
     return E - weights * hermitian_part(frame.N @ E)
 
@@ -183,7 +180,7 @@ def _assemble_jvp(f: VectorMap, primals: Any, tangents: Any) -> tuple[Array, Arr
         return result, hermitian_part(V @ S @ adjoint(V))
 
     # On each piece h = c + d/σ. The product rule for f = σ·h divides by the larger of each pair.
-    inverse = _reciprocal(values)
+    inverse = divide(1, values)
     h = jnp.where(values == 0, jnp.diag(jacobian), mapped * inverse)
     below = jnp.tril((D - h[None, :]) * inverse[:, None], -1)
     D, dh = below + below.T, (dmapped - h * dvalues) * inverse

@@ -18,8 +18,7 @@ from fomjax._scalars import first_usable
 from fomjax._solvers.conjugate import Dual, Effort
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.line_search import Search, StepRule, Trial
-from fomjax._solvers.primal_dual import Prox
-from fomjax._tree import Vector
+from fomjax._tree import Prox, Vector
 
 T = TypeVar("T")
 

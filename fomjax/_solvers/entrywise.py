@@ -46,7 +46,8 @@ def _plan(program: Program) -> list[frozenset[int]] | None:
     for equation, inputs, outputs in program.operations:
         used = _union(sources, inputs)
         # A call was traced for a scalar step, and cannot take an array in its place.
-        rigid = equation.primitive.name == "custom_jvp_call" and {step} in map(of, inputs)
+        is_call = equation.primitive.name == "custom_jvp_call"
+        rigid = is_call and frozenset({step}) in map(of, inputs)
         if used and (rigid or not _is_elementwise(equation)):
             return None
         sources.update(dict.fromkeys(outputs, used))

@@ -22,14 +22,14 @@ from fomjax._engine.solve import solve
 from fomjax._scalars import first_usable, ratio
 from fomjax._solvers import dual_step as ds
 from fomjax._solvers import gap
-from fomjax._solvers.conjugate import Conjugate, Dual, Effort, Given, conjugate_term
+from fomjax._solvers.conjugate import Conjugate, Dual, Effort, conjugate_term
 from fomjax._solvers.dual_step import Ascent, length
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.gap import Start
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
 from fomjax._solvers.operator_norm import noise_like, normalise
 from fomjax._solvers.primal_dual import GUARD
-from fomjax._solvers.strides import Strides
+from fomjax._solvers.strides import in_strides
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -184,11 +184,7 @@ class Fdpg(Method):
         return Result(x, self.f.value(x) + g_value, memory, y, distance)
 
     def alone(self, tol: Array, options: Options) -> Method | None:
-        is_simple = isinstance(self.f, Given) and self.f.affine and self.restart
-        is_watched = options.history or options.progress or options.callback is not None
-        if not is_simple or is_watched or tree.size(self.y0) < ds.LARGE:
-            return None
-        return Strides(self, options.max_iter)
+        return in_strides(self, options)
 
     def for_unrolling(self) -> Self:
         return self._replace(f=self.f.for_unrolling())

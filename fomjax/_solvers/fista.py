@@ -98,7 +98,7 @@ class Fista(ProxGradient):
         return state.point.extrapolate(state.other, beta), t, jnp.abs(beta) > 0  # false for NaN
 
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
-        x, search, scales, other, momentum, value = state
+        x, search, scales, _, momentum, value = state
         step, (y, t, has_momentum) = search.step, self.extrapolate(state)
         z, trial, uphill, defined = fb.attempt(self.f, self.g.prox, x.x, y, step, scales)
         accepted, status, searched = self.rule.judge(search, trial, self.f.supplied)
@@ -195,8 +195,10 @@ def fista(
     """
 
     def build(x: Vector) -> Fista:
-        rule = step_rule(step, tree.real_dtype(x))
         smooth, proximable = smooth_term(f, "f", x), Proximable(g, "g", x)
+        # A quadratic does not flatten, so faster growth would only have more trials rejected.
+        gentle = Backtracking(grow=1.05) if step is None and smooth.is_quadratic else step
+        rule = step_rule(gentle, tree.real_dtype(x))
         return Fista(smooth, proximable, rule, restart, monotone).made_greedy()
 
     return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

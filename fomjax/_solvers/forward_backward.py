@@ -13,7 +13,6 @@ over the least of three scales. Each is blind somewhere that another is not:
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,9 +23,7 @@ from fomjax import _tree as tree
 from fomjax._scalars import finite_or_zero, first_usable
 from fomjax._solvers.line_search import Trial
 from fomjax._solvers.smooth import Point, Smooth
-from fomjax._tree import Scalar, Vector
-
-Prox = Callable[[Vector, Scalar], Vector]
+from fomjax._tree import Prox, Vector
 
 # The second and third scales only guard the first, so they are given some room.
 GUARD = 4

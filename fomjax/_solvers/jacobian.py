@@ -33,7 +33,7 @@ def linearisation_oracle(f: Any, name: str, like: Vector) -> Oracle:
 
     def value(x: Vector) -> Vector:
         result = checks.as_tree(f._value(x.tree), f"the result of {name}")
-        return Vector(jax.tree.map(lambda v: terms._widen(v, terms.scalar_like(x)), result))
+        return Vector(jax.tree.map(lambda v: terms.widen(v, terms.scalar_like(x)), result))
 
     def linearise(x: Vector) -> Linearisation:
         if f._has("grad"):
@@ -53,11 +53,11 @@ def _rows_first(
 ) -> Callable[[Vector], Vector]:
     """w ↦ J*w, for a Jacobian whose leading axes are those of the value."""
     if not isinstance(value, jax.Array) or jnp.iscomplexobj(value):
-        raise terms._Misfit(f"{name} must return one real array if it supplies its Jacobian")
+        raise terms.Misfit(f"{name} must return one real array if it supplies its Jacobian")
     jacobian = checks.as_tree(jacobian, f"the Jacobian of {name}")
     wanted = jax.tree.map(lambda v: jax.ShapeDtypeStruct(value.shape + v.shape, v.dtype), x.tree)
     if not checks.same_shapes(jacobian, wanted):
-        raise terms._Misfit(
+        raise terms.Misfit(
             f"the Jacobian of {name} must have shape {checks.shapes(wanted)}, with one row for "
             f"each entry of {name}, got {checks.shapes(jacobian)}"
         )

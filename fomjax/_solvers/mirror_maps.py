@@ -191,11 +191,8 @@ class Simplex(Entropic):
         span = jnp.maximum(self.total - jnp.sum(lower), 0)
         if self.upper is None:
             return lower, span, ()
-        return (
-            lower,
-            span,
-            (self._caps(flatten_like(self.upper, like.tree, "upper") - lower, span),),
-        )
+        widths = flatten_like(self.upper, like.tree, "upper") - lower
+        return lower, span, (self._caps(widths, span),)
 
     def enter(self, x: Vector) -> Vector:
         (flat, restore), (lower, span, _) = flatten(x.tree), self._frame(x)

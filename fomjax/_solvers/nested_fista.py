@@ -24,12 +24,11 @@ from fomjax._solvers.fista import Momentum
 from fomjax._solvers.gap import Start
 from fomjax._solvers.jacobian import linearisation_oracle
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, Trial, step_rule
-from fomjax._solvers.operator_norm import Map
 from fomjax._solvers.primal_dual import unchanged
 from fomjax._solvers.smooth import Bend
 from fomjax._solvers.subproblem import Block, Subproblem, Warm, block
 from fomjax._solvers.terms import Linear, Proximable
-from fomjax._tree import PyTree, Scalar, Vector
+from fomjax._tree import Map, PyTree, Scalar, Vector
 
 
 class NestedFistaState(NamedTuple):

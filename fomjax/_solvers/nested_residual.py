@@ -49,10 +49,8 @@ def survey(blocks: Sequence[Block], x: Vector) -> tuple[tuple[Vector, Vector], S
     """Rough duals at the start, the scales there, and an estimate of the step."""
 
     def subgradient(b: Block) -> tuple[Vector, Array, Array]:
-        value, (distance, edge) = (
-            finite_or_zero(abs(b.h.value(b.offset))),
-            pd.reach(b.h.prox, b.offset),
-        )
+        value = finite_or_zero(abs(b.h.value(b.offset)))
+        distance, edge = pd.reach(b.h.prox, b.offset)
         size = first_usable(distance, length(b.offset))
         alpha = first_usable(size / value * size / 16, 1)
         span = finite_or_zero(first_usable(distance, edge) / b.gain)

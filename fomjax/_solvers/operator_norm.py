@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +12,7 @@ from jax import Array, lax
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._scalars import round_up
-from fomjax._tree import Scalar, Vector
-
-Map = Callable[[Vector], Vector]
+from fomjax._tree import Map, Scalar, Vector
 
 MARGIN = 1.03
 """The factor on the estimate, which approaches the norm from below."""

@@ -28,9 +28,7 @@ from fomjax import _tree as tree
 from fomjax._scalars import divide, finite_or_zero, first_usable, round_up
 from fomjax._solvers.operator_norm import noise_like, normalise
 from fomjax._solvers.units import log_sizes
-from fomjax._tree import PyTree, Scalar, Vector
-
-Prox = Callable[[Vector, Scalar], Vector]
+from fomjax._tree import Prox, PyTree, Scalar, Vector
 
 # The gap's bound is loose, and it only guards the other two ratios, so it is given some room.
 GUARD = 32

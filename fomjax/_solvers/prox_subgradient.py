@@ -77,16 +77,8 @@ class ProxSubgradient(Method):
     def init(self, x0: Vector, memory: ProxSubgradientState | None) -> ProxSubgradientState:
         if memory is None:
             zero, count = jnp.zeros((), tree.real_dtype(x0)), jnp.int32(0)
-            pace = Pace(
-                x0,
-                x0,
-                tree.zeros_like(x0),
-                self.g.value(x0),
-                zero,
-                zero,
-                0 * ones_like(x0),
-                zero + 1,
-            )
+            pushback, pulls = tree.zeros_like(x0), 0 * ones_like(x0)
+            pace = Pace(x0, x0, pushback, self.g.value(x0), zero, zero, pulls, zero + 1)
             return ProxSubgradientState(x0, Best.none(x0), count, count, pace)
         # A set may have changed, and be given with the value 0. This prox only projects.
         x = self.g.prox(memory.best.x, jnp.finfo(memory.best.value.dtype).tiny ** 0.75)

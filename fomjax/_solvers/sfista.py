@@ -127,12 +127,8 @@ class Sfista(Method):
     def _first_stage(self, x: Vector, centre: Vector) -> Stage:
         zero, count = jnp.zeros((), tree.real_dtype(x)), jnp.int32(0)
         if self.mu is not None:
-            unit, norm, scales, mu = (
-                ones_like(x),
-                zero,
-                pd.Scales.at_start(zero, zero, zero),
-                self.mu,
-            )
+            unit, norm, scales = ones_like(x), zero, pd.Scales.at_start(zero, zero, zero)
+            mu = self.mu
         else:
             unit, norm, scales = self._survey(x)
             mu = 1 / scales.rho
@@ -177,9 +173,8 @@ class Sfista(Method):
 
     def _assess(self, old: Staged, new: Iterate, report: Report) -> tuple[Stage, pd.Measure, Array]:
         """The stage after an accepted step, the step's residual, and whether the stage ended."""
-        stage, (point, _, _, other, momentum, _), t = old.stage, old.inner, report.step
+        stage, t, start = old.stage, report.step, self.fista.extrapolate(old.inner)[0].x
         mu, norm, x, y = stage.mu, stage.norm, new.point.x, new.point.image.dual
-        start = point.extrapolate(other, momentum.lead / momentum.next_t(t)).x
         primal, dual = mu * tree.norm(y - stage.centre), tree.norm(x - start) / t / norm
         sizes = pd.Sizes(norm * new.scales.size, tree.norm(y), primal, dual)
         drive = (new.scales.size / t + new.scales.slope) / norm

@@ -78,7 +78,7 @@ class Smooth(Node):
         raise NotImplementedError
 
 
-def _bend(move: Vector, before: tuple[Array, Vector], after: tuple[Array, Vector]) -> Bend:
+def bend_between(move: Vector, before: tuple[Array, Vector], after: tuple[Array, Vector]) -> Bend:
     (f_y, slope_y), (f_z, slope_z) = before, after
     by_slopes = tree.inner(slope_z - slope_y, move) / 2
     return Bend(f_z - f_y - tree.inner(slope_y, move), by_slopes, jnp.abs(f_y) + jnp.abs(f_z))
@@ -101,7 +101,7 @@ class Plain(Smooth):
         return known[1], known
 
     def bend(self, y: Point, known: Any, z: Point) -> Bend:
-        return _bend(z.x - y.x, known, self.both(z.x))
+        return bend_between(z.x - y.x, known, self.both(z.x))
 
 
 class Remembered(Plain):
@@ -114,7 +114,7 @@ class Remembered(Plain):
         return y.image[1], None
 
     def bend(self, y: Point, known: Any, z: Point) -> Bend:
-        return _bend(z.x - y.x, y.image, z.image)
+        return bend_between(z.x - y.x, y.image, z.image)
 
 
 class Quadratic(Plain):
@@ -178,7 +178,7 @@ class Composite(Smooth):
         return self.A.adjoint(known[1]), known
 
     def bend(self, y: Point, known: Any, z: Point) -> Bend:
-        return _bend(z.image - y.image, known, self.both(z.image))
+        return bend_between(z.image - y.image, known, self.both(z.image))
 
 
 class ConvexComposite(Composite):

@@ -8,7 +8,7 @@ from jax import Array
 
 from fomjax import _tree as tree
 from fomjax._solvers.primal_dual import split_value
-from fomjax._solvers.smooth import Bend, Point, Smooth, _bend
+from fomjax._solvers.smooth import Bend, Point, Smooth, bend_between
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._solvers.units import times
 from fomjax._tree import PyTree, Scalar, Vector
@@ -74,5 +74,5 @@ class Smoothed(Smooth):
 
     def bend(self, y: Point, known: Any, z: Point) -> Bend:
         of_f = self.f.bend(self._of_f(y), known[0], self._of_f(z))
-        of_g = _bend(z.image.Ax - y.image.Ax, known[1], (z.image.envelope, z.image.dual))
+        of_g = bend_between(z.image.Ax - y.image.Ax, known[1], (z.image.envelope, z.image.dual))
         return Bend(*(a + b for a, b in zip(of_f, of_g, strict=True)))

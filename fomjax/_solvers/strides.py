@@ -1,7 +1,8 @@
 """`fdpg` on a large problem, where a step's time is that of its passes over memory.
 
 Most of those passes serve the line search and the restart. So only the last step of a stride takes
-them, and if it is rejected the whole stride is taken again with a shorter step.
+them, and if it is rejected the whole stride is undone. Restarts then come late, which costs about
+a third more steps, each at a third of the time.
 """
 
 from __future__ import annotations
@@ -14,13 +15,17 @@ from jax import Array
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.method import Method, Report, Result
+from fomjax._engine.options import Options
 from fomjax._solvers import dual_step as ds
+from fomjax._solvers.conjugate import Given
 from fomjax._solvers.dual_step import Ascent
 from fomjax._solvers.fista import Momentum
 from fomjax._tree import Vector
 
 LONGEST = 32
 """The most unchecked steps in a row."""
+
+_COSTLY = frozenset({"dot_general", "bcoo_dot_general", "conv_general_dilated", "gather", "fft"})
 
 
 class Strides(Method):
@@ -38,12 +43,15 @@ class Strides(Method):
     def step(self, state: Any) -> tuple[Any, Report]:
         ascent, left = state.ascent, self.max_iter - 1 - state.steps
         # t is half the steps since a restart, so the next restart is never overdue by much.
-        length = jnp.minimum(jnp.minimum(ascent.momentum.t + 2, LONGEST).astype(jnp.int32), left)
-        pairs = jnp.where(ascent.search.settled, length // 2, 0)
+        length = jnp.minimum(jnp.minimum(ascent.momentum.t / 2, LONGEST).astype(jnp.int32), left)
+        pairs = jnp.where(ascent.search.settled & (ascent.search.rejections == 0), length // 2, 0)
         ahead = state._replace(ascent=self._run(ascent, pairs), steps=state.steps + 2 * pairs)
         new, report = self.fdpg.advance(ahead, True)
-        retry = state._replace(ascent=ascent._replace(search=new.ascent.search))
-        return tree.where(report.accepted, new, retry), report._replace(taken=2 * pairs + 1)
+        # A stride that overflowed tells the search nothing, so a single step comes next.
+        search = new.ascent.search._replace(rejections=jnp.int32(1))
+        retry = state._replace(ascent=ascent._replace(search=search))
+        stands = report.accepted | (pairs == 0)
+        return tree.where(stands, new, retry), report._replace(taken=2 * pairs + 1)
 
     def _run(self, ascent: Ascent, pairs: Array) -> Ascent:
         """Take steps unchecked. In a pair, the two iterates change places without being copied."""
@@ -65,3 +73,14 @@ class Strides(Method):
 
     def result(self, state: Any) -> Result:
         return self.fdpg.result(state)
+
+
+def in_strides(fdpg: Any, options: Options) -> Strides | None:
+    """This `Fdpg` in strides, if it is large and its oracles cost no more than the passes saved."""
+    is_watched = options.history or options.progress or options.callback is not None
+    is_affine = isinstance(fdpg.f, Given) and fdpg.f.affine
+    if is_watched or not (is_affine and fdpg.restart) or tree.size(fdpg.y0) < ds.LARGE:
+        return None
+    operations = [*fdpg.A.forward.program.operations, *fdpg.f.gradient.program.operations]
+    is_costly = any(operation.equation.primitive.name in _COSTLY for operation in operations)
+    return None if is_costly else Strides(fdpg, options.max_iter)

@@ -24,9 +24,9 @@ from fomjax._solvers.dual_step import Ascent, length
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.gap import overlap
 from fomjax._solvers.line_search import Search, StepRule
-from fomjax._solvers.operator_norm import Map, noise_like, normalise
+from fomjax._solvers.operator_norm import noise_like, normalise
 from fomjax._solvers.terms import Proximable
-from fomjax._tree import Scalar, Vector
+from fomjax._tree import Map, Scalar, Vector
 
 
 class Block(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from fomjax._node import Node
 from fomjax._scalars import first_usable
 from fomjax._tree import PyTree, Scalar, Vector
 
-_UNTRACEABLE = (
+UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -33,7 +33,7 @@ def capture(name: str, function: Callable[..., Any], *examples: PyTree) -> Oracl
     """Trace one of the user's oracles, and name it in any error."""
     try:
         return Oracle(function, *examples)
-    except _Misfit as error:
+    except Misfit as error:
         raise ValueError(str(error)) from None
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         raise _explained(error, name, examples) from error
@@ -42,7 +42,7 @@ def capture(name: str, function: Callable[..., Any], *examples: PyTree) -> Oracl
 def _explained(error: Exception, name: str, examples: tuple[PyTree, ...]) -> Exception:
     cause = str(error).partition("\n")[0]
     # NumPy wraps JAX's error in its own when a traced number is stored in an array.
-    untraceable = any(isinstance(e, _UNTRACEABLE) for e in (error, error.__cause__))
+    untraceable = any(isinstance(e, UNTRACEABLE) for e in (error, error.__cause__))
     if untraceable or "arrays are immutable" in cause:
         return TypeError(
             f"{name} cannot be traced by JAX: write it with jax.numpy and JAX arrays rather than "
@@ -59,7 +59,7 @@ def _explained(error: Exception, name: str, examples: tuple[PyTree, ...]) -> Exc
     return TypeError(message) if is_type else ValueError(message)
 
 
-class _Misfit(ValueError):
+class Misfit(ValueError):
     """An oracle's result has the wrong form. The message names the oracle already."""
 
 
@@ -67,16 +67,16 @@ def scalar(value: Any, name: str, like: Vector) -> Array:
     """An objective's value as a real scalar, at least as precise as the point."""
     is_array = isinstance(value, jax.Array | np.ndarray | np.generic | numbers.Number)
     if not is_array or np.shape(value) not in SCALAR_SHAPES:
-        raise _Misfit(
+        raise Misfit(
             f"{name} must return a scalar, got shape {checks.shapes(value)}: reduce it, as with "
             "jnp.sum"
         )
     if jnp.iscomplexobj(value):
-        raise _Misfit(f"{name} must return a real number, got a complex one: take jnp.real")
-    return _widen(value, jnp.zeros((), tree.real_dtype(like))).reshape(())
+        raise Misfit(f"{name} must return a real number, got a complex one: take jnp.real")
+    return widen(value, jnp.zeros((), tree.real_dtype(like))).reshape(())
 
 
-def _widen(leaf: Any, partner: Any) -> Array:
+def widen(leaf: Any, partner: Any) -> Array:
     wide = jnp.asarray(leaf, jnp.result_type(leaf, partner))
     return control.vary(wide, control.varying_axes(partner))
 
@@ -87,16 +87,16 @@ def same_space(result: PyTree, name: str, like: Vector, *, project: bool = False
     With `project`, it is a gradient or an adjoint, whose real part serves a real variable.
     """
     if not checks.same_shapes(result, like.tree):
-        raise _Misfit(
+        raise Misfit(
             f"{name} must keep the shape {checks.shapes(like.tree)}, got {checks.shapes(result)}"
         )
 
     def convert(leaf: Any, partner: Any) -> Array:
         if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(partner):
             if not project:
-                raise _Misfit(f"{name} turns a real point into a complex one: give a complex x0")
+                raise Misfit(f"{name} turns a real point into a complex one: give a complex x0")
             leaf = jnp.real(leaf)
-        return _widen(leaf, partner)
+        return widen(leaf, partner)
 
     return Vector(jax.tree.map(convert, result, like.tree))
 
@@ -173,15 +173,11 @@ class Proximable(Node):
     Attributes:
         value: x ↦ g(x).
         prox: (x, α) ↦ prox_{αg}(x).
-        is_set: Whether g is known to hold an indicator. A user's own may do so unannounced.
     """
-
-    _static: ClassVar = ("is_set",)
 
     def __init__(self, g: Any, name: str, like: Vector) -> None:
         g, label = as_function(g, name), f"the prox of {name}"
         require_oracle(g, "prox", name)
-        self.is_set = g._has("set")
         self.value = value_oracle(g, name, like)
         prox = lambda x, alpha: same_space(g._prox(x.tree, alpha), label, x)
         self.prox = capture(label, prox, like, scalar_like(like))
@@ -207,7 +203,7 @@ class Linear(Node):
 
         def forward(x: Vector) -> Vector:
             image = checks.as_tree(linear._forward(x.tree), f"the result of {name}")
-            return Vector(jax.tree.map(lambda leaf: _widen(leaf, unit), image))
+            return Vector(jax.tree.map(lambda leaf: widen(leaf, unit), image))
 
         def adjoint(y: Vector) -> Vector:
             return same_space(linear._adjoint(y.tree, like.tree), label, like, project=True)

@@ -17,9 +17,9 @@ from jax import Array, lax
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._solvers.entrywise import entrywise_prox
-from fomjax._solvers.operator_norm import Map, noise_like
+from fomjax._solvers.operator_norm import noise_like
 from fomjax._solvers.terms import Linear, Proximable
-from fomjax._tree import Scalar, Vector
+from fomjax._tree import Map, Scalar, Vector
 
 PROBES = 16
 MAX_EXPONENT = 24

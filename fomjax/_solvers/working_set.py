@@ -20,12 +20,13 @@ from fomjax._engine.method import Method, Report, Result
 from fomjax._scalars import divide
 from fomjax._solvers.entrywise import is_entrywise
 from fomjax._solvers.smooth import through_matrix
-from fomjax._tree import Vector
+from fomjax._tree import Scalar, Vector
 
 FEWEST_ENTRIES = 2**18
 """A smaller matrix stays in the cache, where products with all of it cost little."""
 PERIOD, FALL = 20, 0.1
-"""A review is due after this many steps, or once the set's own residual has fallen this far."""
+"""A review is due after this many steps. It comes sooner if the set's own residual reaches `tol`
+or, after a change of the set, falls by this factor."""
 CROWDED, ROOMY = 0.95, 0.7
 """The share of the set above which the whole matrix is used, and below which the set is again."""
 
@@ -60,12 +61,12 @@ class Plan(NamedTuple):
         residual: That of the last full step.
     """
 
-    narrow: Array
-    room: Array
-    age: Array
-    goal: Array
-    excess: Array
-    residual: Array
+    narrow: Scalar
+    room: Scalar
+    age: Scalar
+    goal: Scalar
+    excess: Scalar
+    residual: Scalar
 
 
 class _Narrowed(NamedTuple):
@@ -143,7 +144,8 @@ class WorkingSet(Method):
             share = lambda v: divide(v, jnp.max(v))
             score = jnp.where(move != 0, 1 + share(move), share(jnp.abs(prox(-2 * pull))))
             # Admitting all that fit would fill the set with entries that later leave.
-            return self._best(jnp.where(needed, 3, score), jnp.maximum(2 * count, self.capacity // 4))
+            wanted = jnp.maximum(2 * count, self.capacity // 4)
+            return self._best(jnp.where(needed, 3, score), wanted)
 
         columns = control.repair(lacks & ~crowded, choose, columns)
         move = divide(move, jnp.max(move))
@@ -151,7 +153,8 @@ class WorkingSet(Method):
         excess = jnp.where(outside == 0, 1, jnp.sqrt(1 + outside / inside))
         goal = jnp.where(lacks, FALL, 0)
         room = plan.room * jnp.where(crowded, ROOMY, 1)
-        return tree.cast_like(plan._replace(narrow=~crowded, room=room, goal=goal, excess=excess), plan), columns
+        reviewed = plan._replace(narrow=~crowded, room=room, goal=goal, excess=excess)
+        return tree.cast_like(reviewed, plan), columns
 
     def _best(self, score: Array, count: Array) -> Columns:
         size = self.capacity
@@ -171,14 +174,15 @@ class WorkingSet(Method):
 def with_working_set(fista: Any, tol: Array) -> WorkingSet | None:
     """This `Fista` with a working set, if its problem is of a kind that gains from one."""
     prox = fista.g.prox
-    if control.is_manual() or control.is_split(fista) or not prox.program.operations:
+    is_large = any(leaf.size > FEWEST_ENTRIES for leaf in jax.tree.leaves(fista.f))
+    if not is_large or control.is_manual() or control.is_split(fista):
         return None
-    found = through_matrix(fista.f, prox.zeros()) if is_entrywise(prox) else None
-    if found is None:
+    may_have_kinks = prox.program.operations and is_entrywise(prox)
+    if not may_have_kinks or (found := through_matrix(fista.f, prox.zeros())) is None:
         return None
     f, matrix = found
     rows, length = matrix.shape
-    if matrix.size <= FEWEST_ENTRIES or rows > length:
+    if rows > length or matrix.size <= FEWEST_ENTRIES:
         return None
     # A lasso has a solution with no more non-zeros than rows.
     return WorkingSet(fista._replace(f=f), matrix, min(length // 5, 3 * rows // 2 + 8), tol)

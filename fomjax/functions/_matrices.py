@@ -43,7 +43,7 @@ def quadratic(A: Any, b: Any) -> Function:
 
 
 def _norm2_linear_value(x: Array, A: Array, *_: Array) -> Array:
-    factored.require_columns(A.shape, x)
+    checks.require_columns(A.shape, x)
     return tree.norm(A @ x)
 
 

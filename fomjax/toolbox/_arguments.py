@@ -18,7 +18,7 @@ from fomjax._engine import options
 from fomjax._function import Function
 from fomjax._linear import LinearMap
 from fomjax._solvers.line_search import Backtracking
-from fomjax._solvers.terms import _UNTRACEABLE
+from fomjax._solvers.terms import UNTRACEABLE
 
 Handle = Callable[..., Any] | None
 
@@ -132,7 +132,7 @@ def handle(function: Handle, name: str) -> Handle:
     def call(*arguments: Any) -> Any:
         try:
             return function(*arguments)
-        except _UNTRACEABLE as error:
+        except UNTRACEABLE as error:
             raise _Untraceable(
                 f"{name} cannot be traced by JAX ({type(error).__name__}): write it with "
                 "jax.numpy rather than NumPy or math, and with jnp.where rather than a Python if"

@@ -185,10 +185,8 @@ def fdpg(
 
     def build(x: Vector) -> Watched:
         linear = Linear(A, "Afun", x)
-        zero, rule = (
-            linear.forward.zeros(),
-            step_rule(arguments.step_option(fields), tree.real_dtype(x)),
-        )
+        zero = linear.forward.zeros()
+        rule = step_rule(arguments.step_option(fields), tree.real_dtype(x))
         terms = conjugate_term(f, "Ffun", x), Proximable(g, "Gfun", zero)
         method = Fdpg(*terms, linear, zero - Vector(y), rule, restart=True)
         return _WatchedFdpg(method, Rules(_keeps_best(fields), calm_steps=2), fields)

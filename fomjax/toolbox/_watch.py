@@ -15,7 +15,7 @@ from jax import Array
 from fomjax import _tree as tree
 from fomjax._engine.method import RUNNING, Method, Report, Result
 from fomjax._engine.options import HISTORY_LIMIT, Options
-from fomjax._engine.solution import ConvergenceWarning, Status, _depth_of_caller
+from fomjax._engine.solution import ConvergenceWarning, Status, depth_of_caller
 from fomjax._engine.solve import solve
 from fomjax._tree import Scalar, Vector
 from fomjax.toolbox._arguments import naming_handles, require_eager
@@ -174,7 +174,7 @@ def run(solver: str, build: Callable[[Vector], Watched], x0: Array, par: SimpleN
     status, iterations = Status(int(solution.status)), int(solution.iterations)
     if status in _TROUBLE:
         message = f"{solver} failed after {iterations} iterations: {_TROUBLE[status]}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=_depth_of_caller())
+        warnings.warn(message, ConvergenceWarning, stacklevel=depth_of_caller())
     chosen, latest, records = jax.tree.map(np.array, solution.state)
     records = {name: column[:iterations] for name, column in records.items()}
     return Run(chosen, latest, iterations, status is Status.CONVERGED, records)
