@@ -159,7 +159,10 @@ class Adlpmm(Method):
         new = Iterate(x, z, y, p, Ax, A.adjoint(y), epoch, scales, *state[8:])
         sizes, measure, clock = self._assess(state, new, (v - x) / tau)
         new = new._replace(sizes=sizes, measure=measure, clock=clock)
-        return new, Report(self.objective(new), measure.residual, measure.noise / 4, tau)
+        noise = measure.noise / 4
+        if self.rho is None:  # rounding that a restart can cure by moving ρ is no cause to stall
+            noise *= jnp.minimum(new.balance / rho, rho / new.balance)
+        return new, Report(self.objective(new), measure.residual, noise, tau)
 
     def _assess(
         self, old: Iterate, new: Iterate, subgradient: Vector
