@@ -43,16 +43,8 @@ ROWS: dict[str, Callable[[Settings], list[report.Section]]] = {
 }
 CONTENDERS = (
     *("fomjax", "fomjax-lambda", "fomjax-lockstep", "jaxopt", "jaxopt-gap", "lasso_path"),
-    *(
-        "Lasso.fit",
-        "celer",
-        "skglm",
-        "liblinear",
-        "newton-cd",
-        "pyproximal",
-        "scikit-image",
-        "optax",
-    ),
+    *("Lasso.fit", "celer", "skglm", "liblinear", "newton-cd", "pyproximal", "scikit-image"),
+    "optax",
 )
 
 

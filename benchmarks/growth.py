@@ -62,7 +62,8 @@ def iteration_costs(problem: lasso.Lasso, contenders: list[str]) -> list[Cost]:
     for contender in contenders:
 
         def solve(A: Array, b: Array, lam: Array, tol: Any, contender: str = contender) -> Any:
-            solution = lasso_forms.fista(A, b, lam, tol, contender)
+            # This option keeps fista from a working set, whose steps are cheaper than the floor.
+            solution = lasso_forms.fista(A, b, lam, tol, contender, diff="unroll")
             return solution.x, solution.iterations
 
         jitted = jax.jit(solve)
@@ -81,12 +82,7 @@ def floor_row(settings: Settings) -> list[Section]:
         (name, duration(seconds)) for name, seconds in {**ours, "A @ x and r @ A": floor}.items()
     ]
     verdicts = [at_most(f"{name} over the floor", ours[name] / floor, 1.25) for name in names]
-    # The target is for the catalogue's f: a bare lambda hides A, so it needs a third product.
-    verdicts = [
-        verdict if name == "fomjax" else dataclasses.replace(verdict, target="", result="")
-        for name, verdict in zip(names, verdicts, strict=True)
-    ]
-    title = "an iteration of B3 against its two matrix-vector products"
+    title = "an iteration of B3 on the whole matrix, against its two matrix-vector products"
     return [Section("floor", title, table(("", "time per iteration"), lines), verdicts)]
 
 

@@ -248,7 +248,8 @@ def fdpg(
 
     Args:
         f: A strongly convex function. ∇f* is its `grad_conj`. Without one, ∇f* comes from its
-            prox or, if it has none and is smooth, from a warm-started inner solve.
+            prox or, if it has none and is smooth, from a warm-started inner solve. A sum of one
+            parabola for each entry needs neither.
         g: A closed convex `Function` with a prox, a set, or None.
         A: A linear map: a matrix, a `LinearMap`, a callable, or None for the identity.
         x0: A point of the shape of x. Only an inner solve starts from it, but the answer's
