@@ -25,6 +25,12 @@ def divide(a: Scalar, b: Array, otherwise: Scalar = 0.0) -> Array:
     return jnp.where(b == 0, otherwise, a / jnp.where(b == 0, 1, b))
 
 
+def hypot(a: Array, b: Array) -> Array:
+    """√(a² + b²), with derivative 0 at 0, where that of `jnp.hypot` is NaN in newer JAX."""
+    zero = (a == 0) & (b == 0)
+    return jnp.where(zero, 0, jnp.hypot(jnp.where(zero, 1, a), b))
+
+
 def ratio(error: Array, scale: Array) -> Array:
     """A relative error. It is 0 if the error is, and else infinite if there is no scale."""
     return jnp.where(error == 0, 0, error / scale)

@@ -15,7 +15,7 @@ from fomjax._engine.method import RUNNING, Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
-from fomjax._scalars import divide
+from fomjax._scalars import divide, hypot
 from fomjax._solvers import terms
 from fomjax._solvers.best_point import Best, first_reach, off_the_kink
 from fomjax._solvers.constraints import Constraints
@@ -212,7 +212,7 @@ class AcceleratedComd(Comd):
         if mirror.euclidean:
             first = first_reach(x, r, divide(jnp.abs(probe.value), slope))
             r = jnp.where(k == 1, first, pace.reach)
-        effort = jnp.hypot(pace.effort, r * a * e)
+        effort = hypot(pace.effort, r * a * e)
         eta = r * (r / effort)
         t = divide(eta * a * e, size)
 

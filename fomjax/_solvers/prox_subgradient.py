@@ -18,7 +18,7 @@ from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._operators._pieces import modulus
-from fomjax._scalars import divide
+from fomjax._scalars import divide, hypot
 from fomjax._solvers import terms
 from fomjax._solvers.best_point import FIRST_REACH, Best, first_reach, off_the_kink
 from fomjax._solvers.entrywise import entrywise_prox, is_entrywise
@@ -160,7 +160,7 @@ class SelfScaling(ProxSubgradient):
         if is_entrywise(self.g.prox):
             weight = jnp.where(state.steps < 2, 0, a)
             pulls = jax.tree.map(
-                lambda h, d, s: jnp.hypot(h, weight * jnp.maximum(modulus(d), modulus(s))),
+                lambda h, d, s: hypot(h, weight * jnp.maximum(modulus(d), modulus(s))),
                 *(pace.pulls, d, pace.pushback),
             )
             pace, unit = pace._replace(pulls=pulls), _units(pulls)
@@ -168,7 +168,7 @@ class SelfScaling(ProxSubgradient):
         r, slope = jnp.clip(distance, pace.reach, 2 * pace.reach), tree.norm(times(d, unit))
         # What g cancels of d moves nothing. Leaving it out lets the step settle if f is smooth.
         e = jnp.minimum(slope, tree.norm(times(d + pace.pushback, unit)))
-        going = pace._replace(reach=r, effort=jnp.hypot(pace.effort, r * a * e))
+        going = pace._replace(reach=r, effort=hypot(pace.effort, r * a * e))
 
         size, g_y = tree.norm(y), jnp.abs(jnp.where(jnp.isfinite(pace.g_value), pace.g_value, 0))
         span = jnp.where(state.steps == 0, size, pace.reach / FIRST_REACH)
