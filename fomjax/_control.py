@@ -61,6 +61,12 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+def zeros_of(kind: Any) -> jax.Array:
+    """Zeros of an abstract type. Under a trace, `zeros_like` drops a concrete array's sharding."""
+    sharding = kind.sharding if is_split(kind) else None
+    return vary(jax.numpy.zeros(kind.shape, kind.dtype, out_sharding=sharding), varying_axes(kind))
+
+
 def _output_axes(function: Callable[..., Any], *args: Any) -> frozenset[Any]:
     if not is_manual():
         return frozenset()

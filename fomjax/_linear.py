@@ -12,7 +12,7 @@ from jax import Array
 
 from fomjax import _checks as checks
 from fomjax import _tree as tree
-from fomjax._control import full_precision, is_split
+from fomjax._control import full_precision, is_split, zeros_of
 from fomjax._node import Node, hold
 from fomjax._tree import PyTree, Scalar
 
@@ -77,7 +77,8 @@ class LinearMap(Node):
     def _transpose(self, y: PyTree, like: PyTree) -> PyTree:
         # The pullback at zero is the transpose. Unlike jax.linear_transpose, it also takes maps
         # that are written with loops or custom derivative rules.
-        image, pull = jax.vjp(self._forward, tree.zeros_like(like))
+        origin = jax.tree.map(lambda leaf: zeros_of(jax.typeof(leaf)), like)
+        image, pull = jax.vjp(self._forward, origin)
         return tree.conjugate(pull(tree.cast_like(tree.conjugate(y), image))[0])
 
     def _is_from_user(self) -> bool:

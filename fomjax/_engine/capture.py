@@ -43,13 +43,7 @@ class Oracle(Node):
 
     def zeros(self) -> Any:
         """Zeros in the structure, shapes and types of the result."""
-        return self.out_structure.unflatten(map(zeros_of, self.out_types))
-
-
-def zeros_of(kind: Any) -> jax.Array:
-    """Zeros of an abstract type."""
-    sharding = kind.sharding if control.is_split(kind) else None
-    return _conform(jnp.zeros(kind.shape, kind.dtype, out_sharding=sharding), kind)
+        return self.out_structure.unflatten(map(control.zeros_of, self.out_types))
 
 
 def _conform(leaf: Any, kind: Any) -> jax.Array:

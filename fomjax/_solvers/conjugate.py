@@ -12,7 +12,7 @@ from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import linear_solve
-from fomjax._engine.capture import Oracle
+from fomjax._engine.capture import Layout, Oracle, call_compiled
 from fomjax._engine.method import RUNNING
 from fomjax._engine.solution import Status
 from fomjax._function import as_function
@@ -265,13 +265,33 @@ def conjugate_term(f: Any, name: str, like: Vector) -> Conjugate:
     smooth = smooth_term(f, name, like)
     is_real = not any(map(jnp.iscomplexobj, jax.tree.leaves(like)))
     if is_real and type(smooth) is Quadratic and keeps_entries_apart(smooth.both, slice(1, None)):
-        inverse = Oracle(lambda p: _invert_diagonal(smooth.both, p), like)
-        return Given(terms.value_oracle(f, name, like), inverse)
+        return Given(terms.value_oracle(f, name, like), _inverse_of_diagonal(smooth.both, name))
     return ByDescent(smooth, tree.real_dtype(like))
 
 
-def _invert_diagonal(both: Oracle, p: Vector) -> Vector:
-    """The x with ∇f(x) = p, for a sum of parabolas. It is NaN unless each opens upward."""
+def _inverse_of_diagonal(both: Oracle, name: str) -> Oracle:
+    """p ↦ the x with ∇f(x) = p, for a sum of parabolas. It is NaN unless each opens upward."""
+    if checks.is_concrete(both) and not control.is_manual():
+        with jax.core.eval_context():
+            if call_compiled(_has_flat_entry, both):
+                raise ValueError(
+                    f"{name} must be strongly convex, but does not curve upward in every entry of "
+                    "x: use sfista or adlpmm for such a model"
+                )
+
+    def inverse(p: Vector) -> Vector:
+        offset, curvature = _diagonal(both)
+        return jax.tree.map(lambda v, c: v / jnp.where(c > 0, c, jnp.nan), p - offset, curvature)
+
+    return Oracle(inverse, both.zeros()[1])
+
+
+def _diagonal(both: Oracle) -> tuple[Vector, Vector]:
+    """∇f(0), and the second derivative in each entry."""
     zero = both.zeros()[1]
-    offset, curvature = jax.jvp(lambda x: both(x)[1], (zero,), (jax.tree.map(jnp.ones_like, zero),))
-    return jax.tree.map(lambda v, c: v / jnp.where(c > 0, c, jnp.nan), p - offset, curvature)
+    return jax.jvp(lambda x: both(x)[1], (zero,), (jax.tree.map(jnp.ones_like, zero),))
+
+
+def _has_flat_entry(layout: Layout, leaves: list[Any]) -> Array:
+    curvature = _diagonal(layout.unpack(leaves))[1]
+    return tree.total(jax.tree.map(lambda c: c <= 0, curvature)) > 0

@@ -23,6 +23,8 @@ def noise_like(like: Vector, seed: Scalar = 0) -> Vector:
 
     def draw(leaf: Array, stream: int) -> Array:
         bits = lax.iota(np.uint32, leaf.size).reshape(leaf.shape)
+        if control.is_split(leaf):
+            bits = jax.sharding.reshard(bits, jax.typeof(leaf).sharding)
         bits += (jnp.uint32(seed) * np.uint32(1021) + np.uint32(stream)) * np.uint32(0x9E3779B9)
         for factor in (0x85EBCA6B, 0xC2B2AE35, 0x27D4EB2F):
             bits = (bits ^ lax.div(bits, np.uint32(2**15))) * np.uint32(factor)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from jax import Array
 
-from fomjax._engine.capture import Oracle, zeros_of
+from fomjax import _control as control
+from fomjax._engine.capture import Oracle
 from fomjax._engine.program import Operation, Program
 from fomjax._tree import Vector
 
@@ -20,6 +21,8 @@ def _is_product(operation: Operation, axis: int) -> bool:
     types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     return (
         equation.params["dimension_numbers"] == (((axis,), (0,)), ((), ()))
+        and equation.params["out_sharding"] is None
+        and not control.is_split(types)
         and sorted(kind.ndim for kind in types) == [1, 1, 2]
         and all(kind.dtype == types[0].dtype and kind.dtype.kind == "f" for kind in types)
     )
@@ -65,7 +68,7 @@ def factor(both: Oracle) -> tuple[Oracle, Array] | None:
         value, slope = outer.run([*both.data, *[image.tree] * len(uses)], ())
         return value, Vector(slope)
 
-    image = Vector(zeros_of(uses[0].equation.outvars[0].aval))
+    image = Vector(control.zeros_of(uses[0].equation.outvars[0].aval))
     return Oracle(outer_both, image), both.data[program.data.index(matrix)]
 
 

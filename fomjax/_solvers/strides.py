@@ -24,6 +24,8 @@ from fomjax._tree import Vector
 
 LONGEST = 32
 """The most unchecked steps in a row."""
+STREAK = 8
+"""So many accepted strides show a step that is far too short, which then grows faster."""
 
 _COSTLY = frozenset({"dot_general", "bcoo_dot_general", "conv_general_dilated", "gather", "fft"})
 
@@ -37,21 +39,28 @@ class Strides(Method):
     def __init__(self, fdpg: Any, max_iter: int) -> None:
         self.fdpg, self.max_iter = fdpg, max_iter
 
-    def init(self, x0: Vector, memory: Any) -> Any:
-        return self.fdpg.init(x0, memory)
+    def init(self, x0: Vector, memory: Any) -> tuple[Any, Array]:
+        """The state of `Fdpg`, and the strides since one was rejected."""
+        return self.fdpg.init(x0, memory), jnp.int32(0)
 
-    def step(self, state: Any) -> tuple[Any, Report]:
+    def step(self, carried: tuple[Any, Array]) -> tuple[tuple[Any, Array], Report]:
+        state, streak = carried
         ascent, left = state.ascent, self.max_iter - 1 - state.steps
         # t is half the steps since a restart, so the next restart is never overdue by much.
         length = jnp.minimum(jnp.minimum(ascent.momentum.t / 2, LONGEST).astype(jnp.int32), left)
         pairs = jnp.where(ascent.search.settled & (ascent.search.rejections == 0), length // 2, 0)
         ahead = state._replace(ascent=self._run(ascent, pairs), steps=state.steps + 2 * pairs)
         new, report = self.fdpg.advance(ahead, True)
+
+        search = new.ascent.search
+        growth = jnp.clip((search.step / ascent.search.step) ** (2 * pairs), 1, 2)
+        grown = search._replace(step=search.step * jnp.where(streak >= STREAK, growth, 1))
+        new = new._replace(ascent=new.ascent._replace(search=grown))
         # A stride that overflowed tells the search nothing, so a single step comes next.
-        search = new.ascent.search._replace(rejections=jnp.int32(1))
-        retry = state._replace(ascent=ascent._replace(search=search))
-        stands = report.accepted | (pairs == 0)
-        return tree.where(stands, new, retry), report._replace(taken=2 * pairs + 1)
+        undone = ascent._replace(search=search._replace(rejections=jnp.int32(1)))
+        state = tree.where(report.accepted | (pairs == 0), new, state._replace(ascent=undone))
+        streak = jnp.where(report.accepted, streak + 1, 0)
+        return (state, streak), report._replace(taken=2 * pairs + 1)
 
     def _run(self, ascent: Ascent, pairs: Array) -> Ascent:
         """Take steps unchecked. In a pair, the two iterates change places without being copied."""
@@ -71,8 +80,8 @@ class Strides(Method):
         point, other = (self.fdpg.at(y, ascent.point.x, ascent.effort)[0] for y in duals)
         return ascent._replace(point=point, other=other, momentum=momentum)
 
-    def result(self, state: Any) -> Result:
-        return self.fdpg.result(state)
+    def result(self, state: tuple[Any, Array]) -> Result:
+        return self.fdpg.result(state[0])
 
 
 def in_strides(fdpg: Any, options: Options) -> Strides | None:

@@ -97,6 +97,21 @@ def test_rows_that_are_sharded_late_or_in_a_plain_call():
     models.assert_solved("fista", solve(*jax.device_put(problem[:2], rows)), problem.x)
 
 
+@pytest.mark.parametrize("solver", [fom.fdpg, fom.adlpmm])
+def test_a_callable_map_of_an_explicitly_sharded_variable(solver):
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        b = jax.device_put(np.array([[0.0, 1, 5], [5, 1, 0]]), P("d"))
+        solution = solver(functions.squared_distance(b), functions.l1(), jnp.diff, b)
+    np.testing.assert_allclose(solution.x, [[1, 1, 4], [4, 1, 1]], atol=1e-6)
+
+
+def test_a_product_that_says_how_its_result_is_sharded():
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        M, x0 = jax.device_put((np.diag([1.0, 2]), np.zeros(2)), (P(None, "d"), P("d")))
+        f = lambda x: jnp.sum(jnp.cosh(jnp.dot(M, x, out_sharding=P()) - 1))
+        np.testing.assert_allclose(fom.fista(f, None, x0).x, [1, 0.5], atol=1e-6)
+
+
 def test_rows_under_shard_map_with_a_sum_in_the_oracle():
     problem = models.planted(shape=(46, 6))
 

@@ -54,7 +54,8 @@ def test_every_allowed_operation(dtype, length):
     jaxpr = jax.make_jaxpr(everything)(x, A).jaxpr
     assert A.size <= kernel.largest_matrix(jaxpr) < math.inf
     allowed = kernel.ELEMENTWISE | kernel.MOVEMENTS | kernel.REDUCTIONS
-    assert allowed - set(primitives(jaxpr)) <= {"pvary", "log2", "one_minus_square"}  # new ones
+    not_in_every_version = {"log2", "one_minus_square", "stack", "unstack"}
+    assert allowed - set(primitives(jaxpr)) <= {"pvary", *not_in_every_version}
     fused = jax.jit(lambda *args: kernel.as_one(everything, *args))(x, A)
     for ours, ordinary in zip(
         *map(jax.tree.leaves, (fused, jax.jit(everything)(x, A))), strict=True

@@ -211,3 +211,9 @@ def test_mistakes():
         fom.fdpg(None, g, None, np.zeros(3))
     with pytest.raises(ValueError, match="grad_conj of f must keep the shape"):
         fom.fdpg(fom.Function(f, grad_conj=lambda p: p[:2]), g, None, np.zeros(3))
+
+
+def test_a_sum_of_parabolas_with_a_flat_one_is_refused():
+    f = lambda x: jnp.sum(np.array([1.0, 0.0, 1.0]) * (x - 1) ** 2)
+    with pytest.raises(ValueError, match="f must be strongly convex"):
+        fom.fdpg(f, functions.l1(), jnp.diff, np.zeros(3))

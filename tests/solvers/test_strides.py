@@ -62,3 +62,8 @@ def test_a_history_has_no_gaps():
     values = denoise(B, WEIGHTS, tol=0, max_iter=20, history=True).history.value
     assert np.isfinite(values).all()
     assert values[-1] == pytest.approx(WEIGHTS @ (X - B) ** 2 / 2 + abs(np.diff(X)).sum(), rel=0.05)
+
+
+def test_a_step_that_is_far_too_short_grows():
+    solution = denoise(B, WEIGHTS, step=fom.Backtracking(1e-6), max_iter=1000)
+    np.testing.assert_allclose(solution.x, X, atol=1e-5)
