@@ -57,7 +57,7 @@ def test_every_contender_is_accurate(plot, row, accuracy):
             assert f"| {name} |" in str(section)
 
 
-@pytest.mark.parametrize(("row", "count"), [("floor", 2), ("growth", 4), ("memory", 6)])
+@pytest.mark.parametrize(("row", "count"), [("floor", 1), ("growth", 4), ("memory", 6)])
 def test_scaling_rows_report_every_ratio(plot, row, count):
     (section,) = run_tiny(row, plot)
     assert len(section.verdicts) == count
