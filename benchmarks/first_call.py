@@ -29,23 +29,21 @@ def row(settings: Settings) -> list[Section]:
         f for f in lasso_rows.forms("B3") if "fomjax" in f.contender or "line search" in f.label
     ]
     problem = lasso_rows.problem("B3", settings.tiny)
-    results = {}
-    for name, entries in compare(problem, forms, dataclasses.replace(settings, repeats=1)).items():
-        accurate = [entry for entry in entries if not entry.failure]
-        best = min(accurate, key=lambda e: e.seconds + e.compile_seconds, default=entries[0])
-        results[name] = [dataclasses.replace(best, compile_seconds=None)]
-
-    timed = [entry for (entry,) in results.values() if not entry.failure]
+    results = compare(problem, forms, dataclasses.replace(settings, repeats=1))
+    timed = [entry for entries in results.values() for entry in entries if not entry.failure]
     repeats = min(settings.repeats, 3)
     rounds = [[fresh.call(first_call, e, settings.tiny) for e in timed] for _ in range(repeats)]
     for entry, times in zip(timed, zip(*rounds, strict=True), strict=True):
         entry.record(times)
+        entry.compile_seconds = None
+    for entries in results.values():
+        entries.sort(key=lambda entry: np.inf if entry.failure else entry.seconds)
 
     title = f"first call of B3, compilation included (median of {repeats} new processes)"
     section = comparison("B8", title, results, [])
     for name in ("fomjax", "fomjax-lambda"):
         if verdict := judge(Target(name, ("jaxopt",), 1 / 1.5), results):
-            (ours,), (theirs,) = results[name], results["jaxopt"]
+            ours, theirs = results[name][0], results["jaxopt"][0]
             verdict = dataclasses.replace(verdict, target="≤ 1.5×")
             if not (ours.failure or theirs.failure):
                 verdict = at_most(f"{name} over jaxopt", ours.seconds / theirs.seconds, 1.5)

@@ -13,6 +13,8 @@ from jax.sharding import Mesh, PartitionSpec
 from fomjax import _checks as checks
 
 _AXIS = "instances"
+_SMALL = 1024
+"""The most entries of an instance's own data for which it is dealt out in turn."""
 
 
 def shard_vmap(
@@ -21,7 +23,8 @@ def shard_vmap(
     """`jax.vmap(fun, in_axes)`, with the batch split over devices. Any batch size works.
 
     Each device refills its own lanes, with no communication until the results are put together.
-    Instances are dealt out in turn, so that a sorted path of penalties is shared evenly.
+    Small instances are dealt out in turn, so that a sorted path of penalties is shared evenly.
+    Large ones go in blocks, since to reorder them would take about as long as to solve them.
 
     Args:
         fun: A function of one instance, which may call any solver.
@@ -56,20 +59,24 @@ def shard_vmap(
         if count == 0:
             return jax.vmap(fun, in_axes)(*args)
         share = -(-count // mesh.size)
+        entries = sum(jnp.size(v) for v, axis in zip(leaves, axes, strict=True) if axis is not None)
+        side = int(entries <= _SMALL * count)  # the axis of the devices
+        grid = (share, mesh.size) if side else (mesh.size, share)
 
         def deal(leaf: jax.Array, axis: int) -> jax.Array:
             leaf = jnp.moveaxis(leaf, axis, 0)
             # Copies of a real instance fill the last round: zeros might not be a valid problem.
             padding = [(0, share * mesh.size - count)] + [(0, 0)] * (leaf.ndim - 1)
-            return jnp.pad(leaf, padding, mode="edge").reshape(share, mesh.size, *leaf.shape[1:])
+            return jnp.pad(leaf, padding, mode="edge").reshape(*grid, *leaf.shape[1:])
 
         def on_device(*leaves: jax.Array) -> Any:
-            own = [v if axis is None else v[:, 0] for v, axis in zip(leaves, axes, strict=True)]
+            pairs = zip(leaves, axes, strict=True)
+            own = [v if axis is None else v.squeeze(side) for v, axis in pairs]
             mapped = [None if axis is None else 0 for axis in axes]
             results = jax.vmap(lambda own: fun(*jax.tree.unflatten(structure, own)), (mapped,))(own)
-            return jax.tree.map(lambda leaf: leaf[:, None], results)
+            return jax.tree.map(lambda leaf: jnp.expand_dims(leaf, side), results)
 
-        dealt = PartitionSpec(None, _AXIS)
+        dealt = PartitionSpec(*[None] * side, _AXIS)
         specs = tuple(PartitionSpec() if axis is None else dealt for axis in axes)
         results = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=dealt)(
             *(v if axis is None else deal(v, axis) for v, axis in zip(leaves, axes, strict=True))

@@ -17,6 +17,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from fomjax._node import Node
+
 
 class Constant(NamedTuple):
     value: Any
@@ -26,6 +28,18 @@ class Operation(NamedTuple):
     equation: Any  # gives the primitive, its parameters and its types, but no values
     inputs: tuple[int | Constant, ...]
     outputs: tuple[int, ...]
+
+    @property
+    def sources(self) -> list[int]:
+        """The inputs that are not constants."""
+        return [source for source in self.inputs if isinstance(source, int)]
+
+
+class StandIn(Node):
+    """A datum in another form, which carries out the operations that it takes part in."""
+
+    def apply(self, equation: Any, operands: list[Any]) -> Any:
+        raise NotImplementedError
 
 
 class Program:
@@ -62,11 +76,12 @@ class Program:
             return source.value if isinstance(source, Constant) else values[source]
 
         for equation, inputs, outputs in self.operations:
-            primitive = equation.primitive
-            with equation.ctx.manager:
-                out = primitive.bind(
-                    *map(read, inputs), **primitive.get_bind_params(equation.params)
-                )
+            primitive, operands = equation.primitive, [*map(read, inputs)]
+            if stand_ins := [operand for operand in operands if isinstance(operand, StandIn)]:
+                out = stand_ins[0].apply(equation, operands)
+            else:
+                with equation.ctx.manager:
+                    out = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
             values.update(zip(outputs, out if primitive.multiple_results else [out], strict=True))
         return [read(source) for source in self.results]
 
@@ -141,7 +156,7 @@ def separate(traced: Any, *, hoist_numbers: bool = True) -> tuple[Program, list[
     needed = []
     for operation in reversed(operations):
         if operation.equation.effects or live.intersection(operation.outputs):
-            live.update(source for source in operation.inputs if isinstance(source, int))
+            live.update(operation.sources)
             needed.append(operation._replace(equation=_bare(operation.equation)))
     used = [number for number in data if number in live]
     return Program(needed[::-1], arity, used, results), [data[number] for number in used]

@@ -15,8 +15,9 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import kernel, lanes, loop
 from fomjax._engine.batch import Batch
-from fomjax._engine.capture import Layout, compiled, pack
+from fomjax._engine.capture import Layout, call_compiled, compiled, pack
 from fomjax._engine.method import Method
+from fomjax._engine.padding import with_padded_matrices
 from fomjax._engine.solution import Solution
 
 FEWEST_LANES = 8
@@ -76,8 +77,8 @@ def _iterate(layout: Layout, leaves: list[Any]) -> Solution:
     return loop.run(layout.unpack(leaves))
 
 
-def _run_plainly(layout: Layout, leaves: list[Any]) -> Solution:
-    return compiled(_iterate, layout)(leaves)
+def _run_padded(layout: Layout, leaves: list[Any]) -> Solution:
+    return call_compiled(_iterate, with_padded_matrices(layout.unpack(leaves)))
 
 
 def _alone(problem: loop.Problem) -> Method | None:
@@ -90,9 +91,9 @@ def _alone(problem: loop.Problem) -> Method | None:
 def _run_one(layout: Layout, leaves: list[Any]) -> Solution:
     problem = layout.unpack(leaves)
     if problem.options.lanes != "auto":
-        return _run_plainly(layout, leaves)
-    if (method := _alone(problem)) is not None:
-        layout, leaves = pack(problem._replace(method=method))
+        return compiled(_iterate, layout)(leaves)
+    problem = problem._replace(method=_alone(problem) or problem.method)
+    layout, leaves = pack(with_padded_matrices(problem) if kernel.is_available() else problem)
     iterate = compiled(_iterate, layout)
     return lax.platform_dependent(
         cpu=lambda: kernel.fused(iterate, leaves), default=lambda: iterate(leaves)
@@ -129,7 +130,7 @@ def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
         if kernel.is_available() and not pool_pays:
             one = compiled(_iterate, batch.layout).trace(first).jaxpr
             if kernel.largest_matrix(one) <= kernel.LARGEST_MATRIX:
-                return kernel.as_one(lambda leaves: _in_turn(_run_plainly, batch, leaves), leaves)
+                return kernel.as_one(lambda leaves: _in_turn(_run_padded, batch, leaves), leaves)
         width = cpu_width(count, footprint, shared_bytes, length)
         return kernel.fused(lambda: lanes.run(batch, leaves, width))
 

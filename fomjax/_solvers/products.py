@@ -31,16 +31,12 @@ def _is_product(operation: Operation, axis: int) -> bool:
 def _products(oracle: Oracle) -> tuple[list[Operation], int] | None:
     """The products Ax and the number of A, if x enters in no other way and A is data."""
     program = oracle.program
-    uses = [operation for operation in program.operations if _POINT in _numbers(operation)]
+    uses = [operation for operation in program.operations if _POINT in operation.sources]
     if program.arity != 1 or not uses or not all(_is_product(use, 1) for use in uses):
         return None
-    matrix = _numbers(uses[0])[0]
+    matrix = uses[0].sources[0]
     is_data = matrix in program.data and all(use.inputs == (matrix, _POINT) for use in uses)
     return (uses, matrix) if is_data else None
-
-
-def _numbers(operation: Operation) -> list[int]:
-    return [source for source in operation.inputs if isinstance(source, int)]
 
 
 def matrix_of(forward: Oracle) -> Array | None:
@@ -58,7 +54,7 @@ def factor(both: Oracle) -> tuple[Oracle, Array] | None:
         return None
     (uses, matrix), (value, gradient) = found, program.results
     last = next((op for op in program.operations if gradient in op.outputs), None)
-    if last is None or not _is_product(last, 0) or matrix not in _numbers(last):
+    if last is None or not _is_product(last, 0) or matrix not in last.sources:
         return None
     slope = last.inputs[1 - last.inputs.index(matrix)]
     rest = [op for op in program.operations if not any(op is end for end in (*uses, last))]

@@ -184,5 +184,6 @@ def with_working_set(fista: Any, tol: Array) -> WorkingSet | None:
     rows, length = matrix.shape
     if rows > length or matrix.size <= FEWEST_ENTRIES:
         return None
-    # A lasso has a solution with no more non-zeros than rows.
-    return WorkingSet(fista._replace(f=f), matrix, min(length // 5, 3 * rows // 2 + 8), tol)
+    # A lasso has a solution with no more non-zeros than rows. The set fills whole cache lines.
+    capacity = -(-min(length // 5, 3 * rows // 2) // 16) * 16
+    return WorkingSet(fista._replace(f=f), matrix, capacity, tol)

@@ -67,6 +67,12 @@ def test_shard_vmap_takes_any_size(size):
     models.assert_solved("fista", batch, PROBLEMS.x[:size])
 
 
+@pytest.mark.parametrize("length", [3, 2000])
+def test_shard_vmap_keeps_the_order_of_small_and_large_instances(length):
+    rows = np.arange(5.0 * length).reshape(5, length)
+    np.testing.assert_array_equal(fom.shard_vmap(jnp.negative)(rows), -rows)
+
+
 def test_shard_vmap_names_a_mistake():
     with pytest.raises(ValueError, match=r"in_axes.*\(2,\), \(3,\)"):
         fom.shard_vmap(jnp.add)(np.ones(2), np.ones(3))
