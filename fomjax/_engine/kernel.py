@@ -138,15 +138,15 @@ def fused(function: Callable[..., Any], *args: Any) -> Any:
 def _evaluate(traced: Any, arguments: Sequence[Any]) -> list[Any]:
     program, data = separate(traced, hoist_numbers=False)
     values = dict(enumerate(arguments)) | dict(zip(program.data, data, strict=True))
-    last_use = {s: i for i, (_, inputs, _) in enumerate(program.operations) for s in _named(inputs)}
-    last_use |= dict.fromkeys(_named(program.results), len(program.operations))
+    last_use: dict[Any, int] = {s: i for i, op in enumerate(program.operations) for s in op.sources}
+    last_use |= {s: len(program.operations) for s in program.results if isinstance(s, int)}
 
     done = 0
     for is_light, group in itertools.groupby(program.operations, _is_light):
         run = list(group)
         for part in [run] if is_light else [[operation] for operation in run]:
             done += len(part)
-            needs = sorted({s for _, inputs, _ in part for s in _named(inputs) if s in values})
+            needs = sorted({s for operation in part for s in operation.sources if s in values})
             gives = [s for _, _, outputs in part for s in outputs if last_use.get(s, -1) >= done]
             piece, inputs = Program(part, 0, needs, gives), [values[s] for s in needs]
             if is_light and sum(map(_count, (e for e, _, _ in part))) >= FEWEST_OPERATIONS:
@@ -157,10 +157,6 @@ def _evaluate(traced: Any, arguments: Sequence[Any]) -> list[Any]:
                 results = piece.run(inputs, ())
             values.update(zip(gives, results, strict=True))
     return [s.value if isinstance(s, Constant) else values[s] for s in program.results]
-
-
-def _named(sources: Sequence[int | Constant]) -> list[int]:
-    return [source for source in sources if isinstance(source, int)]
 
 
 def _is_light(operation: Operation) -> bool:

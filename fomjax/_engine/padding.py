@@ -55,9 +55,10 @@ def with_padded_matrices(tree: PyTree) -> PyTree:
             return leaf
         uses = [op for op in oracle.program.operations if number in op.sources]
         row = leaf.shape[1] * leaf.itemsize
-        if row % LINE == 0 or row < 2 * LINE or number in oracle.program.results:
+        # A very long row would gain nothing, and might be padded beyond what a kernel can take.
+        if row % LINE == 0 or not 2 * LINE < row < 128 * LINE:
             return leaf
-        if not all(map(_is_product_with_vector, uses)):
+        if number in oracle.program.results or not all(map(_is_product_with_vector, uses)):
             return leaf
         if id(leaf) not in copies:
             copies[id(leaf)] = _Padded(leaf)
