@@ -79,7 +79,7 @@ def plot(sizes: Sequence[int], rates: dict[str, list[float]], path: str) -> None
     axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
     axes.minorticks_off()
     axes.grid(alpha=0.3)
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=2)
     figure.savefig(path, dpi=150)
 
 
