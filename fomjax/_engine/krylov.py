@@ -18,8 +18,6 @@ from fomjax._engine.solution import Status
 from fomjax._scalars import divide
 from fomjax._tree import Map, Vector
 
-MAX_STEPS = 20_000
-
 
 def length(v: Vector) -> Array:
     return jnp.sqrt(tree.inner(v, v))
@@ -89,7 +87,9 @@ class _Bidiagonal(NamedTuple):
     steps: Array
 
 
-def lsqr(forward: Map, transposed: Map, b: Vector, target: float) -> tuple[Vector, Array]:
+def lsqr(
+    forward: Map, transposed: Map, b: Vector, target: float, limit: int
+) -> tuple[Vector, Array]:
     """Paige and Saunders' LSQR for ‖b‖ = 1: the least-squares solution, and whether it was met."""
 
     def normalise(v: Vector) -> tuple[Vector, Array]:
@@ -114,6 +114,6 @@ def lsqr(forward: Map, transposed: Map, b: Vector, target: float) -> tuple[Vecto
     zero, size = tree.zeros_like(b), length(b)
     start = _Bidiagonal(zero, b, right, right, alpha, alpha, size, alpha, alpha == 0, jnp.int32(0))
     end = control.while_loop(
-        lambda k: ~k.found & (k.steps < MAX_STEPS) & jnp.isfinite(k.error), step, start
+        lambda k: ~k.found & (k.steps < limit) & jnp.isfinite(k.error), step, start
     )
     return end.solution, end.found

@@ -20,12 +20,13 @@ from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.capture import Layout, Oracle, call_compiled, pack
-from fomjax._engine.krylov import MAX_STEPS, bicgstab, length, lsqr
+from fomjax._engine.krylov import bicgstab, length, lsqr
 from fomjax._engine.options import Lanes, Options
 from fomjax._tree import Map, PyTree, Vector
 
 DENSE_LIMIT = 512
 """The most unknowns for which the fallback forms the matrix."""
+MAX_STEPS = 20_000
 WORST_RESIDUAL = 1e-3
 """The relative residual beyond which an unfinished solve is NaN. A dual that is barely determined,
 as in total variation, keeps LSQR from finishing long after the part that matters has settled."""
@@ -71,7 +72,7 @@ def _solve(layout: Layout, leaves: list[Any]) -> Vector:
     def fall_back(u: Vector) -> Vector:
         if tree.size(b) <= DENSE_LIMIT and not control.is_split(b):
             return _dense_where(failed, forward, b, u)
-        other, found = lsqr(forward, transposed, b, eps**0.8)
+        other, found = lsqr(forward, transposed, b, eps**0.8, options.max_iter)
         other_error = length(forward(other) - b)
         usable = found | (jnp.fmin(error, other_error) <= WORST_RESIDUAL)
         return checks.nan_unless(usable, tree.where(found | (other_error < error), other, u))

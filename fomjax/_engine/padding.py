@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax._engine.capture import Oracle
-from fomjax._engine.program import Operation, StandIn
+from fomjax._engine.program import StandIn
 from fomjax._tree import PyTree
 
 LINE = 64
@@ -36,29 +36,19 @@ class _Padded(StandIn):
         return self.matrix @ jnp.pad(vector, (0, self.matrix.shape[1] - vector.size))
 
 
-def _is_product_with_vector(operation: Operation) -> bool:
-    equation = operation.equation
-    types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    return (
-        equation.primitive.name == "dot_general"
-        and sorted(kind.ndim for kind in types) == [1, 1, 2]
-        and len({kind.dtype for kind in types}) == 1
-    )
-
-
 def with_padded_matrices(tree: PyTree) -> PyTree:
     """The same tree, but that its oracles use padded copies of the matrices that gain by it."""
     copies: dict[int, _Padded] = {}
 
     def pad(oracle: Oracle, number: int, leaf: Any) -> Any:
-        if leaf.ndim != 2 or leaf.size not in SIZES or leaf.dtype.kind != "f":
+        if leaf.ndim != 2 or leaf.size not in SIZES:
             return leaf
         uses = [op for op in oracle.program.operations if number in op.sources]
         row = leaf.shape[1] * leaf.itemsize
         # A very long row would gain nothing, and might be padded beyond what a kernel can take.
         if row % LINE == 0 or not 2 * LINE < row < 128 * LINE:
             return leaf
-        if number in oracle.program.results or not all(map(_is_product_with_vector, uses)):
+        if number in oracle.program.results or not all(use.is_matvec for use in uses):
             return leaf
         if id(leaf) not in copies:
             copies[id(leaf)] = _Padded(leaf)

@@ -34,6 +34,21 @@ class Operation(NamedTuple):
         """The inputs that are not constants."""
         return [source for source in self.inputs if isinstance(source, int)]
 
+    @property
+    def types(self) -> list[Any]:
+        """Those of the inputs, then those of the outputs."""
+        return [variable.aval for variable in (*self.equation.invars, *self.equation.outvars)]
+
+    @property
+    def is_matvec(self) -> bool:
+        """Whether this multiplies a real matrix and a vector of the same type, in either order."""
+        return (
+            self.equation.primitive.name == "dot_general"
+            and sorted(kind.ndim for kind in self.types) == [1, 1, 2]
+            and len({kind.dtype for kind in self.types}) == 1
+            and self.types[0].dtype.kind == "f"
+        )
+
 
 class StandIn(Node):
     """A datum in another form, which carries out the operations that it takes part in."""

@@ -6,7 +6,7 @@ Whether one acts so is read from its traced operations, so a user's own qualifie
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,22 +36,35 @@ def _is_elementwise(equation: Any) -> bool:
     return name in _ELEMENTWISE
 
 
+_MIXED = -1
+"""Stands among a value's arguments for the other entries, once an operation has mixed them."""
+
+
+def _dependencies(program: Program) -> Callable[..., frozenset[int]]:
+    """A map from some of a program's values to the arguments on which they depend."""
+    known = {i: frozenset({i}) for i in range(program.arity)}
+
+    def of(*sources: int | Constant) -> frozenset[int]:
+        return frozenset().union(*(known.get(i, ()) for i in sources if isinstance(i, int)))
+
+    for equation, inputs, outputs in program.operations:
+        used = of(*inputs)
+        is_apart = not used or _is_elementwise(equation)
+        known.update(dict.fromkeys(outputs, used if is_apart else frozenset({_MIXED})))
+    return of
+
+
 @functools.lru_cache(maxsize=64)
 def _plan(program: Program) -> list[frozenset[int]] | None:
     """The arguments on which each operation depends, or None if the prox mixes entries."""
-    step = program.arity - 1
-    sources: dict[Any, frozenset[int]] = {i: frozenset({i}) for i in range(program.arity)}
-    of = lambda source: _union(sources, [source])
-    plan = []
-    for equation, inputs, outputs in program.operations:
-        used = _union(sources, inputs)
+    step, of = program.arity - 1, _dependencies(program)
+    for equation, inputs, _ in program.operations:
         # A call was traced for a scalar step, and cannot take an array in its place.
         is_call = equation.primitive.name == "custom_jvp_call"
         rigid = is_call and frozenset({step}) in map(of, inputs)
-        if used and (rigid or not _is_elementwise(equation)):
+        if rigid or (of(*inputs) and not _is_elementwise(equation)):
             return None
-        sources.update(dict.fromkeys(outputs, used))
-        plan.append(used)
+    plan = [of(*operation.inputs) for operation in program.operations]
     return plan if all(of(r) <= {i, step} for i, r in enumerate(program.results)) else None
 
 
@@ -61,18 +74,8 @@ def is_entrywise(prox: Oracle) -> bool:
 
 def keeps_entries_apart(oracle: Oracle, results: slice) -> bool:
     """Whether each entry of these results depends only on the same entry of the one argument."""
-    program = oracle.program
-    tangled = -1  # stands for the argument that an entry's neighbours would be
-    sources: dict[Any, frozenset[int]] = {i: frozenset({i}) for i in range(program.arity)}
-    for equation, inputs, outputs in program.operations:
-        used = _union(sources, inputs)
-        is_apart = not used or _is_elementwise(equation)
-        sources.update(dict.fromkeys(outputs, used if is_apart else frozenset({tangled})))
-    return all(_union(sources, [r]) <= {i} for i, r in enumerate(program.results[results]))
-
-
-def _union(sources: dict[Any, frozenset[int]], inputs: Sequence[int | Constant]) -> frozenset[int]:
-    return frozenset().union(*(sources.get(i, ()) for i in inputs if isinstance(i, int)))
+    of = _dependencies(oracle.program)
+    return all(of(r) <= {i} for i, r in enumerate(oracle.program.results[results]))
 
 
 def entrywise_prox(prox: Oracle, v: Vector, steps: Vector) -> Vector:

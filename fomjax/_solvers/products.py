@@ -14,17 +14,13 @@ _POINT = 0
 
 
 def _is_product(operation: Operation, axis: int) -> bool:
-    """Whether this multiplies a real matrix and a vector of its type, along `axis` of the first."""
-    equation = operation.equation
-    if equation.primitive.name != "dot_general":
-        return False
-    types = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    """Whether this is an unsharded product with a vector, along `axis` of the first factor."""
+    parameters = operation.equation.params
     return (
-        equation.params["dimension_numbers"] == (((axis,), (0,)), ((), ()))
-        and equation.params["out_sharding"] is None
-        and not control.is_split(types)
-        and sorted(kind.ndim for kind in types) == [1, 1, 2]
-        and all(kind.dtype == types[0].dtype and kind.dtype.kind == "f" for kind in types)
+        operation.is_matvec
+        and parameters["dimension_numbers"] == (((axis,), (0,)), ((), ()))
+        and parameters["out_sharding"] is None
+        and not control.is_split(operation.types)
     )
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from fomjax._engine import capture, krylov, linear_solve
+from fomjax._engine import capture, linear_solve
 
 SIZE = 40
 
@@ -44,8 +44,7 @@ def test_least_squares_of_least_norm(dense_limit, monkeypatch):
 
 
 def test_a_system_that_defeats_both_methods_gives_nan(monkeypatch):
-    for module in (linear_solve, krylov):
-        monkeypatch.setattr(module, "MAX_STEPS", 30)
+    monkeypatch.setattr(linear_solve, "MAX_STEPS", 30)
     shift = lambda v: jax.numpy.roll(v, 1) - 0.999 * v
     assert np.isnan(linear_solve.solve(shift, np.eye(600)[0])).all()
 
