@@ -27,23 +27,32 @@ def run(batch: Batch, leaves: list[Any], width: int) -> Solution:
     problem = batch.layout.unpack(leaves)
     show = problem.options.progress
     bar = progress.Bar(problem.method.name, batch.count, " problems") if show else None
+
+    def one_pass(carries: Carry) -> Carry:
+        """Iterate until every instance would end, and judge them all at once."""
+        if width < batch.count:
+            carries = _in_pool(batch, leaves, carries, bar, width)
+        else:
+            carries = _in_lockstep(batch, leaves, carries, bar)
+        return batch.map(loop.traced_certify, leaves, carries)
+
     carries = batch.map(loop.traced_begin, leaves)
-    if width < batch.count:
-        carries = _in_pool(batch, leaves, carries, bar, width)
-    elif batch.count:
-        carries = _in_lockstep(batch, leaves, carries, bar)
+    if batch.count:
+        carries = control.while_loop(lambda carries: jnp.any(carries.running), one_pass, carries)
+        if bar is not None:
+            bar.show(jnp.int32(batch.count), True)
     return batch.map(loop.traced_end, leaves, carries)
 
 
-def _masked_trip(problem: loop.Problem, carry: Carry) -> Carry:
-    return loop.keep_if_ended(carry, loop.traced_trip(problem, carry)[0])
+def _masked_trial(problem: loop.Problem, carry: Carry) -> Carry:
+    return loop.keep_if_ended(carry, loop.traced_trial(problem, carry)[0])
 
 
 def _in_lockstep(batch: Batch, leaves: list[Any], carries: Carry, bar: Any) -> Carry:
     def body(carries: Carry) -> Carry:
-        carries = batch.map(_masked_trip, leaves, carries)
+        carries = batch.map(_masked_trial, leaves, carries)
         if bar is not None:
-            bar.show(jnp.sum(~carries.running), ~jnp.any(carries.running))
+            bar.show(jnp.sum(~carries.running), False)
         return carries
 
     bundler = Bundler(carries, len(batch.sizes))
@@ -55,6 +64,8 @@ def _in_pool(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: i
     count, depth = batch.count, len(batch.sizes)
     table = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[depth:]), carries)
     bundler = Bundler(table, 1)
+    (queue,) = jnp.nonzero(table.running, size=count, fill_value=count)
+    waiting = lambda places: queue.astype(jnp.int32).at[places].get(mode="fill", fill_value=count)
 
     def one_round(pool: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         table, instances, started = pool
@@ -64,7 +75,7 @@ def _in_pool(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: i
             jax.tree.map(lambda leaf: leaf.at[loaded].get(mode="promise_in_bounds"), table)
         )
         status = jnp.where(instances < count, active.status, jnp.int32(Status.MAX_ITER))
-        advance = lambda tied: bundler.tie(lanes.map(_masked_trip, data, bundler.untie(tied)))
+        advance = lambda tied: bundler.tie(lanes.map(_masked_trial, data, bundler.untie(tied)))
         _, tied = control.while_loop(
             lambda inner: inner[0] < TRIPS_PER_ROUND,
             lambda inner: (inner[0] + 1, advance(inner[1])),
@@ -72,13 +83,13 @@ def _in_pool(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: i
         )
         table = jax.tree.map(lambda old, new: old.at[instances].set(new, mode="drop"), table, tied)
         free = ~bundler.untie(tied).running
-        instances = jnp.where(free, started + jnp.cumsum(free, dtype=jnp.int32) - 1, instances)
+        following = waiting(started + jnp.cumsum(free, dtype=jnp.int32) - 1)
+        instances = jnp.where(free, following, instances)
         started = jnp.minimum(started + jnp.sum(free, dtype=jnp.int32), count)
         if bar is not None:
-            busy = jnp.sum(instances < count)
-            bar.show(started - busy, busy == 0)
+            bar.show(jnp.sum(~bundler.untie(table).running), False)
         return table, instances, started
 
-    start = bundler.tie(table), jnp.arange(width, dtype=jnp.int32), jnp.int32(width)
+    start = bundler.tie(table), waiting(jnp.arange(width)), jnp.int32(width)
     tied, _, _ = control.while_loop(lambda pool: jnp.any(pool[1] < count), one_round, start)
     return jax.tree.map(lambda new, old: new.reshape(old.shape), bundler.untie(tied), carries)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,12 @@ from jax import Array
 from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._engine import progress
+from fomjax._engine import accuracy, progress
 from fomjax._engine.bundle import Bundler
 from fomjax._engine.capture import traced_once
 from fomjax._engine.method import RUNNING, Method, Report
 from fomjax._engine.options import Options
-from fomjax._engine.solution import History, Solution, Status
+from fomjax._engine.solution import History, Outcome, Status
 from fomjax._tree import Vector
 
 # A solve stalls when its residual is within NEAR_NOISE times the rounding level and has not
@@ -26,6 +27,11 @@ PATIENCE = 40
 
 MAX_REJECTIONS = 5_000
 """Rejected trials in a row, so that no solve can hang. Shrinking by 0.9 crosses 1e200 in fewer."""
+
+UNCERTIFIED = -2
+"""The status of a solve that would end, until its certificate has been judged."""
+RETRY = 16
+"""After a certificate fails, a solve takes this share (one in RETRY) of its steps again."""
 
 
 class Problem(NamedTuple):
@@ -44,11 +50,18 @@ class Carry(NamedTuple):
     residual: Array
     least_residual: Array
     least_at: Array
+    stalled: Array
+    next_certificate: Array
+    error: Array
     history: History | None
 
     @property
     def running(self) -> Array:
         return self.status == RUNNING
+
+    @property
+    def uncertified(self) -> Array:
+        return self.status == UNCERTIFIED
 
 
 def begin(problem: Problem) -> Carry:
@@ -58,7 +71,7 @@ def begin(problem: Problem) -> Carry:
     blank = jnp.full(options.max_iter, jnp.nan, tol.dtype) if options.history else None
     history = None if blank is None else History(blank, blank, blank)
     status = jnp.where(jnp.isnan(tol), jnp.int32(Status.NON_FINITE), RUNNING)
-    carry = Carry(state, status, zero, zero, unknown, unknown, zero, history)
+    carry = Carry(state, status, zero, zero, unknown, unknown, zero, False, zero, unknown, history)
     carry = jax.tree.map(lambda leaf: _firm(leaf, tol.dtype), carry)
     return control.vary(carry, control.varying_axes(x0))
 
@@ -89,7 +102,17 @@ def _fit_memory(problem: Problem) -> Any:
 
 
 def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
-    """One trial step."""
+    """One trial step, and the verdict if the solve would end there."""
+    carry, report = trial(problem, carry)
+    fixed, frozen = jax.lax.stop_gradient((problem, carry))
+    bare = lambda carry: carry._replace(state=None, history=None)
+    judge = lambda c: bare(traced_certify(fixed, c._replace(state=frozen.state)))
+    judged = control.repair(carry.uncertified, judge, bare(frozen))
+    return judged._replace(state=carry.state, history=carry.history), report
+
+
+def trial(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
+    """One trial step, which may leave the solve `UNCERTIFIED`."""
     state, report = problem.method.step(carry.state)
     accepted = report.accepted & carry.running
     iterations = carry.iterations + accepted * jnp.int32(report.taken)
@@ -100,11 +123,13 @@ def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
 
     stops = accepted & (problem.tol > 0)
     idle = iterations - least_at > PATIENCE + least_at // 4
+    stalled = stops & idle & (residual <= NEAR_NOISE * report.noise)
+    would_end = (stalled | (stops & (residual <= problem.tol))) & (
+        iterations >= carry.next_certificate
+    )
     status = jnp.int32(RUNNING)
     for ended, why in (  # the last that holds wins
-        (iterations >= problem.options.max_iter, Status.MAX_ITER),
-        (stops & idle & (residual <= NEAR_NOISE * report.noise), Status.STALLED),
-        (stops & (residual <= problem.tol), Status.CONVERGED),
+        (would_end | (iterations >= problem.options.max_iter), UNCERTIFIED),
         (rejections > MAX_REJECTIONS, Status.LINE_SEARCH_FAILED),
         (jnp.isnan(residual), Status.NON_FINITE),
         (report.status != RUNNING, report.status),
@@ -120,8 +145,31 @@ def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
         progress.call_back(problem.options.callback, accepted, iterations, report.value, residual)
 
     least = jnp.where(fell, residual, carry.least_residual)
-    new = Carry(state, status, iterations, rejections, residual, least, least_at, history)
+    counts = iterations, rejections, residual, least, least_at, stalled
+    new = Carry(state, status, *counts, carry.next_certificate, carry.error, history)
     return tree.cast_like(new, carry), report._replace(accepted=accepted)
+
+
+def certify(problem: Problem, carry: Carry) -> Carry:
+    """End an `UNCERTIFIED` solve, or send it on. Any other stays as it is."""
+    method, state, tol = jax.lax.stop_gradient((problem.method, carry.state, problem.tol))
+    certificate, steps = method.certificate(state), carry.iterations
+    error = 0 * tol if certificate is None else accuracy.error(certificate, tol, carry.stalled)
+    residual = jnp.where(tol > 0, jnp.maximum(carry.residual, accuracy.as_residual(error)), 0)
+    status = jnp.int32(RUNNING)
+    for ended, why in (
+        (steps >= problem.options.max_iter, Status.MAX_ITER),
+        (carry.stalled & (error <= accuracy.GOOD), Status.STALLED),
+        ((tol > 0) & (residual <= tol), Status.CONVERGED),
+    ):
+        status = jnp.where(ended, jnp.int32(why), status)
+    new = carry._replace(
+        status=status,
+        residual=jnp.maximum(carry.residual, residual),
+        next_certificate=steps + 1 + steps // RETRY,
+        error=jnp.inf if certificate is None else error,
+    )
+    return tree.where(carry.uncertified, tree.cast_like(new, carry), carry)
 
 
 def keep_if_ended(old: Carry, new: Carry) -> Carry:
@@ -130,12 +178,16 @@ def keep_if_ended(old: Carry, new: Carry) -> Carry:
     return tree.where(old.running, new, old._replace(history=new.history))
 
 
-def end(problem: Problem, carry: Carry) -> Solution:
+def end(problem: Problem, carry: Carry) -> Outcome:
     """The solution, with `x` and `dual` still as `Vector`s."""
     result, dtype = problem.method.result(carry.state), problem.tol.dtype
     status = jnp.where(result.status == RUNNING, carry.status, jnp.int32(result.status))
     broken = jnp.isnan(result.value) | ~tree.all_finite(result.x)
-    solution = Solution(
+    history = carry.history
+    if history is not None:  # the last residual takes in the certificate
+        last = jnp.arange(problem.options.max_iter) == carry.iterations - 1
+        history = history._replace(residual=jnp.where(last, carry.residual, history.residual))
+    solution = Outcome(
         x=result.x,
         value=jnp.asarray(result.value, dtype),
         status=jnp.where(broken, jnp.int32(Status.NON_FINITE), status),
@@ -143,27 +195,33 @@ def end(problem: Problem, carry: Carry) -> Solution:
         residual=carry.residual,
         dual=result.dual,
         infeasibility=jnp.asarray(result.infeasibility, dtype),
-        history=carry.history,
+        history=history,
         state=jax.tree.map(lambda leaf: _firm(leaf, dtype), result.memory),
+        error=carry.error,
     )
     return control.vary(solution, control.varying_axes(problem.x0))
 
 
-# For every use but unrolling, which differentiates the three above.
-traced_begin, traced_trip, traced_end = traced_once(begin), traced_once(trip), traced_once(end)
+# For every use but unrolling, which differentiates the functions above.
+traced_begin, traced_trial, traced_certify, traced_end = map(
+    traced_once, (begin, trial, certify, end)
+)
 
 
-def run(problem: Problem) -> Solution:
+def run(problem: Problem) -> Outcome:
     """Solve one instance."""
     options = problem.options
     bar = progress.Bar(problem.method.name, options.max_iter, "it") if options.progress else None
 
-    def body(carry: Carry) -> Carry:
-        carry, report = traced_trip(problem, carry)
+    def step(carry: Carry) -> Carry:
+        carry, report = traced_trial(problem, carry)
         if bar is not None:
-            bar.show(carry.iterations, ~carry.running, value=report.value, residual=carry.residual)
+            bar.show(carry.iterations, False, value=report.value, residual=carry.residual)
         return carry
 
     start = traced_begin(problem)
-    last = Bundler(start, 0).while_loop(lambda carry: carry.running, body, start)
+    while_running = functools.partial(Bundler(start, 0).while_loop, lambda carry: carry.running)
+    last = while_running(lambda carry: traced_certify(problem, while_running(step, carry)), start)
+    if bar is not None:
+        bar.show(last.iterations, True)
     return traced_end(problem, last)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
 
+from fomjax._engine.accuracy import Certificate
 from fomjax._engine.options import Options
 from fomjax._node import Node
 from fomjax._tree import PyTree, Scalar, Vector
@@ -94,6 +95,13 @@ class Method(Node):
 
     def result(self, state: Any) -> Result:
         raise NotImplementedError
+
+    def certificate(self, state: Any) -> Certificate | None:
+        """How near the answer is to optimal. It is asked for only when the solve would end.
+
+        None leaves the status to the residual alone.
+        """
+        return None
 
     def shortcut(self) -> Shortcut | None:
         return None

@@ -29,7 +29,7 @@ class Bar:
         self._bar: Any = None
         self._lock = threading.Lock()  # under shard_map, each device reports from its own thread
 
-    def show(self, count: Array, done: Array, **figures: Array) -> None:
+    def show(self, count: Array, done: Array | bool, **figures: Array) -> None:
         jax.debug.callback(self._update, count, done, figures)
 
     def _update(self, count: Any, done: Any, figures: dict[str, Any]) -> None:
@@ -38,7 +38,9 @@ class Bar:
         with self._lock:
             if self._bar is None:
                 self._bar = tqdm(**self._settings)
-            self._bar.set_postfix({k: f"{float(v):.6g}" for k, v in figures.items()}, refresh=False)
+            if figures:
+                shown = {name: f"{float(value):.6g}" for name, value in figures.items()}
+                self._bar.set_postfix(shown, refresh=False)
             self._bar.update(max(int(count) - self._bar.n, 0))
             if done:
                 self._bar.close()

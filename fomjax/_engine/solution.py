@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from fomjax._engine.accuracy import GOOD
 from fomjax._tree import PyTree
 
 
@@ -85,35 +86,51 @@ class Solution:
         return self.status == int(Status.CONVERGED)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Outcome(Solution):
+    """A solution as the engine holds it, with the relative error that its certificate gave."""
+
+    error: Array
+
+    def public(self) -> Solution:
+        return Solution(*(getattr(self, field.name) for field in dataclasses.fields(Solution)))
+
+
 class ConvergenceWarning(UserWarning):
     """A solve outside `jit` and `vmap` ended without residual ≤ tol. It says what to try."""
 
 
 _ADVICE = {
-    Status.MAX_ITER: "Raise max_iter, carry on with state=solution.state, loosen tol, or scale "
-    "the data. The problem may also be unbounded or infeasible.",
-    Status.STALLED: "Rounding errors allow no more progress. Loosen tol, scale the data, or "
-    "lengthen a fixed step.",
+    Status.MAX_ITER: "Raise max_iter, carry on with state=solution.state, or centre and scale the "
+    "data. The problem may also be unbounded or infeasible, or not smooth at its solution.",
+    Status.STALLED: "The answer is good, but rounding errors keep the residual above tol.",
     Status.LINE_SEARCH_FAILED: "No step agreed with the function's values. Check that the "
     "function is smooth and that a supplied gradient is right.",
     Status.NON_FINITE: "NaN or infinity arose. Check the data, that x0 is in the domain, that "
     "the problem is bounded, and that a fixed step is at most 1/L.",
     Status.INFEASIBLE: "No iterate met the constraints. Check that they can hold in the domain, "
-    "or raise max_iter or feas_tol.",
+    "or raise max_iter.",
 }
+_NEARER = "To come nearer, raise max_iter or carry on with state=solution.state."
 _USE_FLOAT64 = (
     " This solve ran in float32. For float64, call jax.config.update('jax_enable_x64', True) at "
     "start-up and pass float64 data."
 )
 
 
-def warn_unconverged(solver: str, solution: Solution, tol: float) -> None:
-    status, single = Status(int(solution.status)), solution.residual.dtype == np.float32
+def warn_unconverged(solver: str, solution: Any, tol: float) -> None:
+    """Say how an `Outcome` ended, how near it is if that is known, and what to try."""
+    status, error = Status(int(solution.status)), float(solution.error)
     message = (
         f"{solver} ended with {status.name} after {int(solution.iterations)} iterations "
-        f"(residual {float(solution.residual):.2g}, tol {tol:.2g}). {_ADVICE[status]}"
+        f"(residual {float(solution.residual):.2g}, tol {tol:.2g}). "
     )
-    if single and (status is Status.STALLED or (status is Status.MAX_ITER and tol < 1e-6)):
+    is_near = status <= Status.STALLED and error <= GOOD
+    if is_near:
+        message += f"The objective is within about {error:.0e} of the optimum, relatively. "
+    message += _NEARER if is_near and status is Status.MAX_ITER else _ADVICE[status]
+    if solution.residual.dtype == np.float32 and status <= Status.LINE_SEARCH_FAILED:
         message += _USE_FLOAT64
     warnings.warn(message, ConvergenceWarning, stacklevel=depth_of_caller())
 

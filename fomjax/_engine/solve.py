@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from fomjax._engine.capture import Oracle
 from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
 from fomjax._engine.options import Options, tolerance
-from fomjax._engine.solution import Solution, Status, warn_unconverged
+from fomjax._engine.solution import Outcome, Solution, Status, warn_unconverged
 from fomjax._tree import PyTree, Vector
 
 
@@ -34,7 +34,7 @@ def solve(
     if state is not None and not all(map(_is_array, jax.tree.leaves(state))):
         raise TypeError(f"state must be the .state of an earlier solution, got {state!r:.60}")
     problem = Problem(method, start, state, tolerance(tol, tree.real_dtype(start)), options)
-    solution = derivatives.run(problem)
+    solution = cast(Outcome, derivatives.run(problem))
 
     if checks.is_concrete(solution.status, problem.tol):
         status, exhaustive = Status(int(solution.status)), problem.tol == 0
@@ -42,7 +42,7 @@ def solve(
         if status is not Status.CONVERGED and not expected:
             warn_unconverged(method.name, solution, float(problem.tol))
     dual = None if solution.dual is None else solution.dual.tree
-    return dataclasses.replace(solution, x=solution.x.tree, dual=dual)
+    return dataclasses.replace(solution.public(), x=solution.x.tree, dual=dual)
 
 
 def _is_array(leaf: Any) -> bool:

@@ -19,17 +19,20 @@ from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import options
+from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
 from fomjax._scalars import finite_or_zero, first_usable, round_up
+from fomjax._solvers import certificates, resuming
 from fomjax._solvers import primal_dual as pd
-from fomjax._solvers.entrywise import is_entrywise
+from fomjax._solvers.blocks import Scalable
+from fomjax._solvers.certificates import overlap
 from fomjax._solvers.operator_norm import estimate_norm
 from fomjax._solvers.restarts import Clock, Pace, adapt
+from fomjax._solvers.scaling import Units, equilibrate, map_in, ones_like, over, term_in, times
 from fomjax._solvers.terms import Linear, Proximable
-from fomjax._solvers.units import Units, equilibrate, map_in, ones_like, over, term_in, times
 from fomjax._tree import PyTree, Scalar, Vector
 
 
@@ -67,11 +70,11 @@ class Iterate(NamedTuple):
 
 
 class AdlpmmState(NamedTuple):
-    """The answer, its objective, and the loop's state, which holds only while the data do."""
+    """The answer, and the loop's state, which holds only while the data do."""
 
     x: Vector
     y: Vector
-    value: Array
+    fingerprint: Array
     last: Iterate
 
 
@@ -80,13 +83,11 @@ class Adlpmm(Method):
     may_reject: ClassVar = False
     _static: ClassVar = ("restart", "unrolled", "rescales")
 
-    def __init__(
-        self, f: Proximable, g: Proximable, A: Linear, rho: Scalar | None, restart: bool
-    ) -> None:
+    def __init__(self, f: Any, g: Any, A: Linear, rho: Scalar | None, restart: bool) -> None:
         self.f, self.g, self.A, self.rho = f, g, A, rho
         self.restart, self.unrolled = checks.as_flag(restart, "restart"), False
         free = rho is None and A.norm is None  # the user's numbers refer to the user's units
-        self.rescales = free and is_entrywise(f.prox), free and is_entrywise(g.prox)
+        self.rescales = free and f.has_blocks, free and g.has_blocks
 
     def for_unrolling(self) -> Self:
         return self._replace(unrolled=True)
@@ -110,34 +111,66 @@ class Adlpmm(Method):
         return norm, pd.Scales.at_start(length, edge, slope, f.value(x), g.value(Ax))
 
     def init(self, x0: Vector, memory: AdlpmmState | None) -> Iterate:
-        zero_y = self.A.forward.zeros()
-        x, y = (x0, zero_y) if memory is None else memory[:2]
-        units = equilibrate(self.A, x0, zero_y, *self.rescales)
-        units = Units(units.x or ones_like(x), units.z or ones_like(y))
-        f, g, A = self._terms(units)
-        x, y = over(x, units.x), times(y, units.z)
-        Ax, pulled = A.forward(x), tree.zeros_like(x) if memory is None else A.adjoint(y)
-
+        y = self.A.forward.zeros()
+        pairs = zip((self.f, self.g), self.rescales, strict=True)
+        units = equilibrate(self.A, x0, y, *(h if used else None for h, used in pairs))
+        units = Units(units.x or ones_like(x0), units.z or ones_like(y))
+        A, x = self._terms(units)[2], over(x0, units.x)
+        Ax, pulled = A.forward(x), tree.zeros_like(x)
         norm, scales = lax.optimization_barrier(self._survey(units, x, Ax))
-        rho = scales.rho if self.rho is None else self.rho
-        if self.rho is None and memory is not None:  # an old y may have all of its length to go
-            rho = jnp.maximum(
-                rho, round_up(first_usable(tree.norm(y) / scales.length / 16, rho), 1)
-            )
+        if memory is None:
+            return self._begin_at(x, y, Ax, pulled, scales.rho, scales, norm, units)
+
+        old_x, old_y = resuming.if_finite(
+            (over(memory.x, units.x), times(memory.y, units.z)), (x, y)
+        )
+        last = memory.last._replace(Ax=A.forward(old_x), pulled=A.adjoint(old_y))
+        length, slope = lax.stop_gradient((norm * tree.norm(old_x), tree.norm(old_y)))
+        keeps_x = resuming.is_in_scale(length, scales.length)
+        keeps_y = keeps_x & resuming.is_in_scale(slope, scales.slope)
+        x, Ax, length = tree.where(keeps_x, (old_x, last.Ax, length), (x, Ax, 0.0))
+        y, pulled, slope = tree.where(keeps_y, (old_y, last.pulled, slope), (y, pulled, 0.0))
+        # An old x or y may have all of its length to go.
+        further = lambda size, scale: round_up(
+            jnp.maximum(first_usable(size / scale / 128, 1), 1), 1
+        )
+        rho = scales.rho * further(slope, scales.slope) / further(length, scales.length)
+        fresh = self._begin_at(x, y, Ax, pulled, rho, scales, norm, units)
+
+        same = resuming.unchanged((units, norm), (last.units, last.norm))
+        same &= resuming.unchanged(self._fingerprint(last), memory.fingerprint, loosely=True)
+        if self.rho is not None:
+            same &= resuming.unchanged(fresh.epoch.pace, last.epoch.pace)
+        return tree.where(same, last, fresh)
+
+    def _begin_at(
+        self,
+        x: Vector,
+        y: Vector,
+        Ax: Vector,
+        pulled: Vector,
+        rho: Array,
+        scales: pd.Scales,
+        norm: Array,
+        units: Units,
+    ) -> Iterate:
+        rho = rho if self.rho is None else self.rho
         pace = Pace(rho, norm, norm / 32)
         p, zero, count = x + pace.tau * pulled, jnp.zeros_like(norm), jnp.int32(0)
         sizes = pd.Sizes(scales.length, scales.slope, zero, zero)
         measure = pd.Measure(zero, zero, rho, rho)
         epoch, clock = Epoch(pace, p, Ax, x, y), Clock(count, count, zero, zero, jnp.bool_(True))
-        fresh = Iterate(x, Ax, y, p, Ax, pulled, epoch, scales, sizes, measure, clock, norm, units)
-        if memory is None:
-            return fresh
-        last = memory.last._replace(Ax=Ax, pulled=pulled)
-        same = pd.unchanged((units, norm), (last.units, last.norm))
-        if self.rho is not None:
-            same &= pd.unchanged(pace, last.epoch.pace)
-        same &= pd.unchanged(f.value(x) + g.value(last.z), memory.value)
-        return tree.where(same, last, fresh)
+        return Iterate(x, Ax, y, p, Ax, pulled, epoch, scales, sizes, measure, clock, norm, units)
+
+    def _fingerprint(self, state: Iterate) -> Array:
+        """Numbers that change with any of the data that hold this iterate where it is."""
+        fixed, state = lax.stop_gradient((self, state))
+        (f, g, _), (rho, tau) = (
+            fixed._terms(state.units),
+            (state.epoch.pace.rho, state.epoch.pace.tau),
+        )
+        x, z = f.prox(state.x - tau * state.pulled, tau), g.prox(state.z + state.y / rho, 1 / rho)
+        return jnp.stack([f.value(state.x) + g.value(state.z), *map(tree.norm, (x, z, state.Ax))])
 
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
         (f, g, A), tau = self._terms(state.units), state.epoch.pace.tau
@@ -213,12 +246,23 @@ class Adlpmm(Method):
         return f.value(state.x) + pd.split_value(g.value, state.Ax, state.z)
 
     def result(self, state: Iterate) -> Result:
-        units, (f, g, _) = state.units, self._terms(state.units)
+        units, g = state.units, self._terms(state.units)[1]
         x, y = times(state.x, units.x), over(state.y, units.z)
-        value = f.value(state.x) + g.value(state.z)
-        memory = AdlpmmState(x, y, value, state._replace(Ax=None, pulled=None))
+        memory = AdlpmmState(x, y, self._fingerprint(state), state._replace(Ax=None, pulled=None))
         violation = pd.violation(g.prox, state.Ax, state.scales, state.epoch.pace.rho)
         return Result(x, self.objective(state), memory, y, tree.norm(times(violation, units.z)))
+
+    def certificate(self, state: Iterate) -> Certificate:
+        (f, g, _), value, scales = self._terms(state.units), self.objective(state), state.scales
+        of_g, z = certificates.split_gap(g, state.Ax, state.y, value)
+        gap = certificates.linearised_gap(f, state.x, state.pulled, value) + of_g
+        x, Ax, z = times(state.x, state.units.x), *(times(v, state.units.z) for v in (state.Ax, z))
+        terms = lambda x: (self.f.value(x), self.g.value(self.A.forward(x)))
+        start = certificates.start_if_shrunk(scales.peak, state.sizes.x, scales.length)
+        cancelled = overlap(state.x, state.pulled) + overlap(state.Ax, state.y)
+        violation = certificates.row_violation(self.A.forward, x, Ax, z)
+        data = lambda: certificates.data_size(terms, x, start)
+        return Certificate(value, gap, data, cancelled, violation)
 
     def _arguments(self, x: Vector, y: Vector, last: Iterate) -> tuple[Any, Any]:
         """The arguments at which the two proxes give back x and Ax, if (x, y) is optimal."""
@@ -293,7 +337,7 @@ def adlpmm(
 
     def build(x: Vector) -> Adlpmm:
         linear = Linear(A, "A", x)
-        terms = Proximable(f, "f", x), Proximable(g, "g", linear.forward.zeros())
+        terms = Scalable(f, "f", x), Scalable(g, "g", linear.forward.zeros())
         penalty = None if rho is None else options.positive(rho, "rho", tree.real_dtype(x))
         return Adlpmm(*terms, linear, penalty, restart)
 

@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from fomjax import _checks as checks
 from fomjax import _tree as tree
+from fomjax._engine.accuracy import Certificate
 from fomjax._engine.capture import Oracle
 from fomjax._engine.method import RUNNING, Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._scalars import divide, hypot
-from fomjax._solvers import terms
+from fomjax._solvers import certificates, resuming, terms
 from fomjax._solvers.best_point import Best, first_reach, off_the_kink
 from fomjax._solvers.constraints import Constraints
 from fomjax._solvers.mirror_maps import Mirror, mirror_map
@@ -113,17 +114,22 @@ class Comd(Method):
         return ComdState(x, self.mirror.enter(x), origin, Best.none(x), jnp.int32(0), pace)
 
     def init(self, x0: Vector, memory: ComdState | None) -> Iterate:
+        origin = self.mirror.project(x0)
+        cold = self.look_around(self.begin_at(origin, origin))
         if memory is None:
-            x = self.mirror.project(x0)
-            return self.look_around(self.begin_at(x, x))
-        # The steps and weights of other data, or of the other rule, would mislead.
-        x = self.mirror.project(memory.best.x)
-        fresh = self.look_around(self.begin_at(x, memory.origin))
-        best, mean = fresh.memory.best, self.mirror.project(memory.pace.mean)
-        x, pace = self.mirror.project(memory.x), memory.pace._replace(mean=mean)
+            return cold
+        points = memory.best.x, memory.x, memory.pace.mean
+        best_x, x, mean = map(self.mirror.project, resuming.if_finite(points, (origin,) * 3))
+        best = self.look_around(self.begin_at(best_x, memory.origin)).memory.best
+        pace = memory.pace._replace(mean=mean)
         resumed = self.look_around(memory._replace(x=x, best=best, pace=pace))
+        # The steps and weights of other data, or of the other rule, would mislead.
         same = best.agrees_with(memory.best) & ((pace.reach > 0) == (type(self) is not Comd))
-        return tree.where(same, resumed, fresh)
+        warm = self.look_around(self.begin_at(best_x, origin))
+        is_better = cold.memory.best.offer(*warm.memory.best)[1]
+        return tree.where(
+            same & tree.all_finite(points), resumed, tree.where(is_better, warm, cold)
+        )
 
     def look_around(self, memory: ComdState) -> Iterate:
         zero, x = jnp.zeros_like(memory.best.value), memory.x
@@ -143,7 +149,7 @@ class Comd(Method):
 
         fixed = lax.stop_gradient((self, state, d, jnp.where(blind, 0, jnp.where(t > 0, t, 1))))
         cuts = Comd._add_cut(*fixed)
-        residual = fixed[0]._gap(fixed[1], cuts, lax.stop_gradient(best))
+        residual = fixed[0]._residual(fixed[1], cuts, lax.stop_gradient(best))
         flat = taken & (probe.excess == 0) & (tree.largest(probe.slope) == 0)
         broken = jnp.isnan(probe.value + probe.excess + t)
         broken |= blind & ~tree.all_finite(probe.direction)
@@ -170,14 +176,28 @@ class Comd(Method):
         return jax.tree.map(lambda old, new: old + weight * (new - old), state.cuts, new)
 
     def _gap(self, state: Iterate, cuts: Cuts, best: Best) -> Array:
-        """How far the best value can be above the optimum, relative to its size or its fall."""
+        """How far the best value can be above the optimum."""
         drop = self.mirror.lowest(cuts.slope, state.memory.origin)
         rounding = 4 * tree.epsilon(drop) * (jnp.abs(cuts.level) + jnp.abs(drop))
         # A bound above the best value shows that f is not convex, or that f′ is wrong.
-        gap = jnp.abs(best.value - (cuts.level + drop) / cuts.share) + rounding / cuts.share
+        return jnp.abs(best.value - (cuts.level + drop) / cuts.share) + rounding / cuts.share
+
+    def _residual(self, state: Iterate, cuts: Cuts, best: Best) -> Array:
+        """The gap, relative to the size of the best value or to its fall."""
+        gap = self._gap(state, cuts, best)
         fall = jnp.where(jnp.isfinite(state.first_value), state.first_value - best.value, 0)
         residual = jnp.where(gap == 0, 0, gap / jnp.maximum(jnp.abs(best.value), fall))
         return jnp.where((best.excess == 0) & ~jnp.isnan(residual), residual, jnp.inf)
+
+    def certificate(self, state: Iterate) -> Certificate:
+        best = state.memory.best
+        x, (value, slope) = best.x, self.f(best.x)
+        gap = jnp.where(tree.largest(slope) == 0, 0, self._gap(state, state.cuts, best))
+        violation = 0.0 if self.constraints is None else self.constraints.violation(x)
+        first = jnp.abs(state.first_value)
+        start = certificates.start_if_shrunk(first, tree.norm(x), tree.norm(state.memory.origin))
+        data = lambda: certificates.data_size(lambda x: self.f(x)[:1], x, start)
+        return Certificate(value, gap, data, certificates.overlap(x, slope), violation)
 
     def result(self, state: Iterate) -> Result:
         best = state.memory.best

@@ -189,6 +189,10 @@ class _Descent(NamedTuple):
     status: Array
 
 
+def _without_vectors(memory: Any) -> Any:
+    return memory._replace(x=None, other=None, metric=None, value=None)
+
+
 class ByDescent(Conjugate):
     """A smooth f. FISTA minimises f − ⟨p, ·⟩."""
 
@@ -208,7 +212,7 @@ class ByDescent(Conjugate):
     def begin(self, x0: Vector) -> Effort:
         solver = lax.stop_gradient(self._solver(tree.zeros_like(x0)))
         memory = solver.result(solver.init(lax.stop_gradient(x0), None)).memory
-        return Effort(memory=memory._replace(x=None, other=None))
+        return Effort(memory=_without_vectors(memory))
 
     def minimiser(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
         fixed, start = lax.stop_gradient((self, (p, guess, effort)))
@@ -234,7 +238,7 @@ class ByDescent(Conjugate):
             return tree.cast_like(_Descent(state, first, residual, old.trials + 1, status), old)
 
         momentum = effort.memory.momentum.reset(True)
-        state = solver.init(guess, effort.memory._replace(x=guess, other=guess, momentum=momentum))
+        state = solver.carry_on(effort.memory._replace(x=guess, other=guess, momentum=momentum))
         unknown = jnp.full((), jnp.inf, tree.real_dtype(p))
         start = _Descent(state, unknown, unknown, jnp.int32(0), jnp.int32(RUNNING))
         end = control.while_loop(lambda descent: descent.status == RUNNING, trial, start)
@@ -242,7 +246,7 @@ class ByDescent(Conjugate):
         slow = (end.status == int(Status.MAX_ITER)) & ~(end.residual < end.first / 10)
         misses = effort.misses + (slow | (end.status == int(Status.LINE_SEARCH_FAILED)))
         x = checks.nan_unless(end.status != int(Status.NON_FINITE), memory.x)
-        return x, Effort(end.residual, misses, memory._replace(x=None, other=None))
+        return x, Effort(end.residual, misses, _without_vectors(memory))
 
     def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
         return x - curvature * (self.f.gradient(self.f.at(x))[0] - p)

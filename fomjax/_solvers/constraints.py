@@ -13,7 +13,9 @@ from fomjax import _tree as tree
 from fomjax._engine import options
 from fomjax._node import Node
 from fomjax._operators._pieces import flatten
+from fomjax._scalars import finite_or_zero
 from fomjax._solvers import terms
+from fomjax._solvers.certificates import row_violation
 from fomjax._tree import Scalar, Vector
 
 
@@ -59,6 +61,13 @@ class Constraints(Node):
         self.tolerance = (
             None if feas_tol is None else options.non_negative(feas_tol, "feas_tol", dtype)
         )
+
+    def violation(self, x: Vector) -> Array:
+        """The worst excess of a constraint over the size of its terms, as if it were affine."""
+        values, at_origin = self.values(x), finite_or_zero(self.values(0 * x))
+        forward = lambda x: Vector(finite_or_zero(self.values(x)) - at_origin)
+        nearest = Vector(jnp.minimum(values, 0) - at_origin)
+        return row_violation(forward, x, Vector(values - at_origin), nearest)
 
     def allowance(self, start: Vector) -> Array:
         """How far each constraint may be violated: by default, a trace of its size at the start."""

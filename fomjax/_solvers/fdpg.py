@@ -15,13 +15,14 @@ from jax import Array, lax
 
 from fomjax import _checks as checks
 from fomjax import _tree as tree
+from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._scalars import first_usable, ratio
+from fomjax._solvers import certificates, gap, resuming
 from fomjax._solvers import dual_step as ds
-from fomjax._solvers import gap
 from fomjax._solvers.conjugate import Conjugate, Dual, Effort, conjugate_term
 from fomjax._solvers.dual_step import Ascent, length
 from fomjax._solvers.fista import Momentum
@@ -71,7 +72,6 @@ class FdpgState(NamedTuple):
     momentum: Momentum
     search: Search
     survey: Survey
-    first_value: Array
 
 
 class Iterate(NamedTuple):
@@ -98,20 +98,36 @@ class Fdpg(Method):
         return Dual(y, p, x), effort
 
     def init(self, x0: Vector, memory: FdpgState | None) -> Iterate:
-        x, y = (x0, self.y0) if memory is None else memory[:2]
-        point, effort = self.at(y, x, self.f.begin(x))
+        point, effort = self.at(self.y0, x0, self.f.begin(x0))
         survey = Fdpg._survey(*lax.stop_gradient((self, point, effort)))
-        search = self.rule.start(survey.step, None if memory is None else memory.search)
+        search = self.rule.start(survey.step, None)
         ascent = Ascent(point, point, ds.no_momentum(search), search, effort)
-        fixed, x, (y, p, u) = lax.stop_gradient((self, x, point))
-        start = Start.at(x, fixed.f.value(x), fixed.g, fixed.A.forward(x))
         if memory is not None:
-            other, _ = self.at(memory.other_y, memory.other_x, effort)
-            ascent = ascent._replace(other=other, momentum=memory.momentum)
-            start = start._replace(value=memory.first_value)
+            ascent = self._resume(ascent, memory, survey)
+        fixed, x0, (y, p, u) = lax.stop_gradient((self, x0, ascent.point))
+        start = Start.at(x0, fixed.f.value(x0), fixed.g, fixed.A.forward(x0))
         image = survey.gain * (length(u) + survey.curvature * length(p))
         check = Check(jnp.inf, 0.0, length(y), image, False)
         return Iterate(ascent, survey, start, check, jnp.int32(0))
+
+    def _resume(self, cold: Ascent, memory: FdpgState, survey: Survey) -> Ascent:
+        """Carry on from the earlier dual, unless y₀ has the better dual objective."""
+        x, y, other_x, other_y = resuming.if_finite(memory[:4], (cold.point.x, cold.point.y) * 2)
+        point, effort = self.at(y, x, cold.effort)
+        other, _ = self.at(other_y, other_x, effort)
+
+        def dual_envelope(fixed: Fdpg, point: Dual, s: Array) -> Array:
+            image = fixed.A.forward(point.x)
+            v = fixed.g.prox(image + point.y / s, 1 / s)
+            penalty = tree.inner(point.y + s / 2 * (image - v), image - v)
+            return fixed.f.value(point.x) + fixed.g.value(v) + penalty
+
+        # So short a step keeps the envelope below the optimum, however rough the survey was.
+        step = survey.step / resuming.FOREIGN
+        old, new = (dual_envelope(*lax.stop_gradient((self, p, step))) for p in (point, cold.point))
+        is_warm = tree.all_finite((memory.y, memory.momentum, old)) & ~(new > old)
+        search = resuming.choose_search(self.rule, cold.search, memory.search, is_warm, False)
+        return tree.where(is_warm, Ascent(point, other, memory.momentum, search, effort), cold)
 
     def _survey(self, point: Dual, effort: Effort) -> Survey:
         _, p, x = point
@@ -176,12 +192,24 @@ class Fdpg(Method):
         return Check(residual, noise, dual, terms, vanishes)
 
     def result(self, state: Iterate) -> Result:
-        (point, other, momentum, search, _), survey, start, check, _ = state
+        (point, other, momentum, search, _), survey, _, check, _ = state
         x, y = gap.to_origin(check.vanishes, self.f.recall(point)), point.y
         g_value, distance = gap.settle(self.g, self.A.forward(x), y, search.step)
         others = self.f.recall(other), other.y
-        memory = FdpgState(x, y, *others, momentum, search, survey, start.value)
+        memory = FdpgState(x, y, *others, momentum, search, survey)
         return Result(x, self.f.value(x) + g_value, memory, y, distance)
+
+    def certificate(self, state: Iterate) -> Certificate:
+        (y, p, _), result = state.ascent.point, self.result(state)
+        x, image = result.x, self.A.forward(result.x)
+        of_g, z = certificates.split_gap(self.g, image, y, result.value)
+        terms = lambda x: (self.f.value(x), self.g.value(self.A.forward(x)))
+        data = lambda: certificates.data_size(terms, x, jnp.abs(state.start.value))
+        cancelled = certificates.overlap(x, p) + certificates.overlap(image, y)
+        # x minimises the Lagrangian, so f adds only the error of an inner solve.
+        bound = jnp.where(state.check.vanishes, 0, of_g + state.ascent.effort.error * cancelled)
+        violation = certificates.row_violation(self.A.forward, x, image, z)
+        return Certificate(result.value, bound, data, cancelled, violation)
 
     def alone(self, tol: Array, options: Options) -> Method | None:
         return in_strides(self, options)

@@ -14,10 +14,11 @@ from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._solvers import forward_backward as fb
-from fomjax._solvers.line_search import Adaptive, Backtracking, Search, StepRule, step_rule
-from fomjax._solvers.prox_gradient import ProxGradient
+from fomjax._solvers.blocks import Scalable
+from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
+from fomjax._solvers.preconditioner import Metric
+from fomjax._solvers.prox_gradient import ProxGradient, factors
 from fomjax._solvers.smooth import Point, Smooth, smooth_term
-from fomjax._solvers.terms import Proximable
 from fomjax._solvers.working_set import with_working_set
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -51,6 +52,8 @@ class FistaState(NamedTuple):
     x: Vector
     search: Search
     scales: fb.Scales
+    metric: Metric
+    value: Array
     other: Vector
     momentum: Momentum
 
@@ -59,6 +62,7 @@ class Iterate(NamedTuple):
     point: Point
     search: Search
     scales: fb.Scales
+    metric: Metric | None
     other: Point
     momentum: Momentum
     value: Array | None  # F at the point, which only the monotone variant keeps
@@ -68,9 +72,7 @@ class Fista(ProxGradient):
     name: ClassVar = "fista"
     _static: ClassVar = ("restart", "monotone", "greedy")
 
-    def __init__(
-        self, f: Smooth, g: Proximable, rule: StepRule, restart: bool, monotone: bool
-    ) -> None:
+    def __init__(self, f: Smooth, g: Any, rule: StepRule, restart: bool, monotone: bool) -> None:
         super().__init__(f, g, rule)
         self.restart = checks.as_flag(restart, "restart")
         self.monotone = checks.as_flag(monotone, "monotone")
@@ -78,18 +80,29 @@ class Fista(ProxGradient):
 
     def made_greedy(self) -> Fista:
         """Full momentum from the second step on, where restarts and the search can rein it in."""
-        free = isinstance(self.rule, Adaptive) and self.rule.initial is None
-        return self._replace(greedy=free and self.restart and not self.monotone)
+        return self._replace(greedy=self.rule.is_free and self.restart and not self.monotone)
 
-    def init(self, x0: Vector, memory: FistaState | None) -> Iterate:
-        point, search, scales = super().init(x0, memory)
-        if memory is None:
-            zero = jnp.zeros_like(search.step)
-            # The start has not been through the prox, so its value is not to be trusted.
-            other, momentum, value = point, Momentum(zero, zero, search.step), zero + jnp.inf
-        else:
-            other, momentum, value = self.f.at(memory.other), memory.momentum, self.objective(point)
-        return Iterate(point, search, scales, other, momentum, value if self.monotone else None)
+    def begin_at(self, x: Vector) -> Iterate:
+        point, search, scales, metric = super().begin_at(x)
+        zero = jnp.zeros_like(search.step)
+        # The start has not been through the prox, so its value is not to be trusted.
+        value = zero + jnp.inf if self.monotone else None
+        return Iterate(
+            point, search, scales, metric, point, Momentum(zero, zero, search.step), value
+        )
+
+    def with_momentum(self, state: Iterate, memory: FistaState, is_warm: Scalar) -> Iterate:
+        other = self.f.at(tree.where(is_warm, memory.other, state.point.x))
+        momentum = tree.where(is_warm, memory.momentum, state.momentum)
+        value = jnp.where(is_warm, self.objective(state.point), jnp.inf) if self.monotone else None
+        return state._replace(other=other, momentum=momentum, value=value)
+
+    def carry_on(self, memory: FistaState) -> Iterate:
+        """Resume on trust, as the inner solver of a method that vouches for the memory."""
+        fresh = self.begin_at(memory.x)
+        search = self.rule.start(fresh.search.step, memory.search)
+        state = fresh._replace(search=search, scales=fresh.scales.after(memory.scales))
+        return self.with_momentum(state, memory, True)
 
     def extrapolate(self, state: Iterate) -> tuple[Point, Array, Array]:
         """The point y to step from, t⁺, and whether there is any momentum."""
@@ -98,11 +111,11 @@ class Fista(ProxGradient):
         return state.point.extrapolate(state.other, beta), t, jnp.abs(beta) > 0  # false for NaN
 
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
-        x, search, scales, _, momentum, value = state
+        x, search, scales, metric, _, momentum, value = state
         step, (y, t, has_momentum) = search.step, self.extrapolate(state)
-        z, trial, uphill, defined = fb.attempt(self.f, self.g.prox, x.x, y, step, scales)
+        z, trial, uphill, defined = fb.attempt(self.f, self.g, x.x, y, step, scales, factors(state))
         accepted, status, searched = self.rule.judge(search, trial, self.f.supplied)
-        measured, residual, noise = fb.measure(self.f, scales, trial, step)
+        measured, residual, noise = fb.measure(self.f, scales, trial, step, factors(state))
 
         if self.greedy and self.f.may_flatten:
             # Down an exponential, momentum would outrun the growth of the step. Begin both anew.
@@ -112,7 +125,7 @@ class Fista(ProxGradient):
             uphill |= flat
 
         new_value = self.objective(z)
-        new = Iterate(z, searched, measured, x, Momentum(t, t - 1, step), None)
+        new = Iterate(z, searched, measured, metric, x, Momentum(t, t - 1, step), None)
         if value is not None:
             # Differences at the level of rounding must not hold x back while z converges.
             rounding = 8 * tree.epsilon(value) * (jnp.abs(value) + trial.bend.magnitude)
@@ -131,12 +144,11 @@ class Fista(ProxGradient):
         status = jnp.where(defined, status, jnp.where(has_momentum, RUNNING, Status.NON_FINITE))
         accepted &= defined
         report = Report(new_value, residual, noise, step, accepted, status)
-        return tree.where(accepted, new, retry), report
+        return self.rescale(tree.where(accepted, new, retry), report)
 
     def result(self, state: Iterate) -> Result:
-        point, search, scales, other, momentum, _ = state
-        memory = FistaState(point.x, search, scales, other.x, momentum)
-        return Result(point.x, self.objective(point), memory)
+        result = super().result(state)
+        return result._replace(memory=FistaState(*result.memory, state.other.x, state.momentum))
 
     def alone(self, tol: Array, options: Options) -> Method | None:
         return with_working_set(self, tol) if self.greedy else None
@@ -151,6 +163,7 @@ def fista(
     step: Scalar | Backtracking | None = None,
     restart: bool = True,
     monotone: bool = False,
+    precondition: bool = True,
     max_iter: int = 10_000,
     tol: Scalar | None = None,
     history: bool = False,
@@ -178,6 +191,8 @@ def fista(
         step: A fixed step, at most 1/L, or a `Backtracking`, which is the default.
         restart: Drop the momentum whenever it points uphill.
         monotone: Keep the old point whenever the new one is worse.
+        precondition: Give each entry or block of x its own step, in inverse proportion to the
+            Hessian's diagonal, wherever the prox of g allows. A given step length turns it off.
         max_iter: The most steps to accept. It is fixed at compile time.
         tol: The bound on the relative optimality residual: by default 1e-8 in float64 and 1e-5
             in float32. With 0, all `max_iter` steps are taken.
@@ -196,10 +211,11 @@ def fista(
     """
 
     def build(x: Vector) -> Fista:
-        smooth, proximable = smooth_term(f, "f", x), Proximable(g, "g", x)
+        smooth, proximable = smooth_term(f, "f", x), Scalable(g, "g", x)
         # A quadratic does not flatten, so faster growth would only have more trials rejected.
         gentle = Backtracking(grow=1.05) if step is None and smooth.is_quadratic else step
         rule = step_rule(gentle, tree.real_dtype(x))
-        return Fista(smooth, proximable, rule, restart, monotone).made_greedy()
+        method = Fista(smooth, proximable, rule, restart, monotone).made_greedy()
+        return method.preconditioned(precondition, x)
 
     return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

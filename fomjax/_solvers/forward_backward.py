@@ -9,11 +9,13 @@ over the least of three scales. Each is blind somewhere that another is not:
   since the start, t is far too short, so the curvature along the step counts too.
 - √(V/t), where V is the objective's size at the start plus its fall since. It asks that a step
   gain little, and catches a good start far from the origin.
+
+With a metric, the step is a diagonal matrix t·metric, and every norm is that of the metric.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +24,9 @@ from jax import Array, lax
 from fomjax import _tree as tree
 from fomjax._scalars import finite_or_zero, first_usable
 from fomjax._solvers.line_search import Trial
+from fomjax._solvers.scaling import norm_in, prox_in, times, weights
 from fomjax._solvers.smooth import Point, Smooth
-from fomjax._tree import Prox, Vector
+from fomjax._tree import Vector
 
 # The second and third scales only guard the first, so they are given some room.
 GUARD = 4
@@ -52,27 +55,35 @@ class Scales(NamedTuple):
     strain: Array
     mark: Array
 
+    def after(self, earlier: Scales) -> Scales:
+        """These, with what an earlier solve of the same problem had seen."""
+        value = jnp.maximum(self.value, earlier.value)
+        return self._replace(value=value, reach=earlier.reach, mark=earlier.mark)
 
-def survey(f: Smooth, start: Point, g_value: Array, earlier: Scales | None) -> tuple[Scales, Array]:
+    def in_new_metric(self, size: Array, slope: Array) -> Scales:
+        """These, for a point and gradient of new lengths, in a metric of unit curvature."""
+        return self._replace(gradient=size + slope, size=size, slope=slope, mark=slope)
+
+
+def survey(f: Smooth, start: Point, g_value: Array, metric: Vector | None) -> tuple[Scales, Array]:
     """The scales at the start, and an estimate of 1/L."""
     f, start, g_value = lax.stop_gradient((f, start, g_value))
     gradient, f_value = f.gradient(start)[0], f.value(start)
-    size, slope = tree.norm(start.x), tree.norm(gradient)
-    nudge = 1.0 if f.is_quadratic else 2.0**-7
+    dual_norm = lambda v: norm_in(v, metric, dual=True)
+    size, slope = norm_in(start.x, metric), dual_norm(gradient)
+    nudge = f.secant
     nearby = f.gradient(f.at(start.x * (1 - nudge)))[0]
-    stiffness = finite_or_zero(tree.norm(nearby - gradient) / nudge)
-    at_origin = tree.norm(nearby) if nudge == 1 else 0.0
+    stiffness = finite_or_zero(dual_norm(nearby - gradient) / nudge)
+    at_origin = dual_norm(nearby) if nudge == 1 else 0.0
     value = jnp.abs(f_value + finite_or_zero(g_value))
 
     estimate = first_usable(
         size / stiffness, jnp.abs(f_value) / slope / slope, size / slope, 1 / slope, 1
     )
-    reach, strain, mark = size, jnp.ones_like(size), slope
-    if earlier is not None:
-        value, reach, mark = jnp.maximum(value, earlier.value), earlier.reach, earlier.mark
     curvature = finite_or_zero((slope + stiffness) / size)
     steepness = jnp.where(at_origin > 0, at_origin, slope + stiffness)
-    return Scales(steepness, value, reach, curvature, size, slope, strain, mark), estimate
+    scales = Scales(steepness, value, size, curvature, size, slope, jnp.ones_like(size), slope)
+    return scales, estimate
 
 
 class Attempt(NamedTuple):
@@ -89,10 +100,12 @@ class Attempt(NamedTuple):
     defined: Array
 
 
-def attempt(f: Smooth, prox: Prox, x: Vector, y: Point, t: Array, scales: Scales) -> Attempt:
+def attempt(
+    f: Smooth, g: Any, x: Vector, y: Point, t: Array, scales: Scales, metric: Vector | None
+) -> Attempt:
     """Step from y, which momentum extrapolated from the iterate x."""
     gradient, known = f.gradient(y)
-    z = f.at(prox(y.x - t * gradient, t))
+    z = f.at(prox_in(g, y.x, gradient, t, metric))
     bend = f.bend(y, known, z)
 
     # Dividing by the last step's size keeps the squares in range without a pass for the maximum.
@@ -100,14 +113,17 @@ def attempt(f: Smooth, prox: Prox, x: Vector, y: Point, t: Array, scales: Scales
     unit = scales.size + t * scales.slope
     too_large = unit > tree.epsilon(unit) * jnp.finfo(unit.dtype).max  # 1/unit would flush to 0
     unit = jnp.where(too_large, jnp.nan, jnp.where(unit > 0, unit, 1))
-    d, w, p, onward = (v * (1 / unit) for v in (z_x - y_x, z_x, t * gradient, z_x - x))
+    moves, weight = (z_x - y_x, z_x, t * times(gradient, metric), z_x - x), weights(metric)
+    d, w, p, onward = (times(v, weight) * (1 / unit) for v in moves)
     squares = tree.inner_products((d, d), (w, w), (p, p), (d, onward))
     move, size, pull = (unit * jnp.sqrt(square) for square in squares[:3])
     defined = jnp.isfinite(pull + sum(jax.tree.leaves(known)[:1]))
     return Attempt(z, Trial(bend, move, size, pull), squares[3] < 0, defined)
 
 
-def measure(f: Smooth, scales: Scales, trial: Trial, t: Array) -> tuple[Scales, Array, Array]:
+def measure(
+    f: Smooth, scales: Scales, trial: Trial, t: Array, metric: Vector | None
+) -> tuple[Scales, Array, Array]:
     """The scales after an accepted step, its residual, and the rounding level of the residual."""
     bend, move, size, pull = trial
     t, eps = lax.stop_gradient(t), tree.epsilon(move)
@@ -120,7 +136,8 @@ def measure(f: Smooth, scales: Scales, trial: Trial, t: Array) -> tuple[Scales, 
         strain = jnp.where((strain > 0) & (move > 4 * eps * size), strain, scales.strain)
         scales = scales._replace(strain=strain)
         by_point = GUARD * (size * jnp.minimum(strain / eps**0.25, 1) + pull)
-    by_gradient = t * scales.gradient + pull
+    # Jacobi's metric has unit curvature, so there the terms of the gradient are as large as z.
+    by_gradient = t * jnp.maximum(scales.gradient, 0 if metric is None else size) + pull
     by_gradient = jnp.where(by_gradient > 0, by_gradient, by_point)  # f is flat: it has no scale
     # Near an optimal value of 0 the third scale must not ask for more than rounding allows.
     by_value = jnp.maximum(GUARD * jnp.sqrt(t) * jnp.sqrt(value), eps**0.25 * GUARD * size)

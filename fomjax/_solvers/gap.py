@@ -4,21 +4,16 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax import _tree as tree
 from fomjax._scalars import finite_or_zero
+from fomjax._solvers.certificates import overlap
 from fomjax._solvers.dual_step import length
 from fomjax._solvers.primal_dual import GUARD
 from fomjax._solvers.terms import Proximable
 from fomjax._tree import PyTree, Vector
-
-
-def overlap(a: Vector, b: Vector) -> Array:
-    """Σ|aᵢ||bᵢ|: an inner product whose terms cannot cancel."""
-    return tree.total(jax.tree.map(lambda p, q: jnp.abs(p) * jnp.abs(q), a, b))
 
 
 def excusable(like: PyTree) -> float:

@@ -99,6 +99,7 @@ class Fixed(Node):
     """The same step each time."""
 
     descends = np.False_
+    is_free = False
 
     def __init__(self, step: Scalar) -> None:
         self.step = step
@@ -119,6 +120,11 @@ class Adaptive(Node):
 
     def __init__(self, shrink: Scalar, grow: Scalar, initial: Scalar | None = None) -> None:
         self.initial, self.shrink, self.grow = initial, shrink, grow
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the user gave no length, which would refer to the user's own units."""
+        return self.initial is None
 
     def start(self, estimate: Array, earlier: Search | None) -> Search:
         """Begin at the user's step, or at the estimate, or where an earlier search stood."""

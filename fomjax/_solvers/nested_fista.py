@@ -10,6 +10,7 @@ from jax import Array, lax
 from fomjax import _checks as checks
 from fomjax import _tree as tree
 from fomjax._engine import options
+from fomjax._engine.accuracy import Certificate
 from fomjax._engine.capture import Oracle
 from fomjax._engine.method import RUNNING, Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
@@ -17,14 +18,14 @@ from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._function import as_function
 from fomjax._scalars import first_usable
+from fomjax._solvers import certificates, gap, resuming, terms
 from fomjax._solvers import dual_step as ds
-from fomjax._solvers import gap, terms
 from fomjax._solvers import nested_residual as nr
+from fomjax._solvers.dual_step import length
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.gap import Start
 from fomjax._solvers.jacobian import linearisation_oracle
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, Trial, step_rule
-from fomjax._solvers.primal_dual import unchanged
 from fomjax._solvers.smooth import Bend
 from fomjax._solvers.subproblem import Block, Subproblem, Warm, block
 from fomjax._solvers.terms import Linear, Proximable
@@ -101,23 +102,43 @@ class NestedFista(Method):
         return self.phi.value(self.f(x).value) + g_value, distance
 
     def init(self, x0: Vector, memory: NestedFistaState | None) -> Iterate:
-        fixed, x = lax.stop_gradient((self, x0 if memory is None else memory.x))
+        if memory is None:
+            return self._begin_at(x0)
+        fixed, old = lax.stop_gradient((self, memory))
+
+        def penalised(x: Vector) -> Array:
+            value, distance = fixed._objective(x, old.duals[1], old.units[1], old.search.step)
+            return value + jnp.where(distance > 0, 2 * length(old.duals[1]) * distance, 0)
+
+        domain = self.g if self.g_role == "prox" else None
+        x, is_warm, _ = resuming.choose_point(penalised, domain, x0, memory.x, memory.value)
+        fresh = self._begin_at(x)
+        new = fresh.memory
+        same = is_warm & resuming.unchanged(new.value, memory.value, loosely=True)
+        # The duals are judged by their pull on x, since a set has no slope of its own.
+        pull = lambda m: sum(unit * length(y) for unit, y in zip(new.units, m.duals, strict=True))
+        keeps = is_warm & (same | resuming.is_in_scale(pull(old), pull(new)))
+        kept = memory._replace(
+            search=resuming.choose_search(self.rule, new.search, memory.search, is_warm, same),
+            scales=tree.where(same, memory.scales, new.scales),
+            start=tree.where(same, memory.start, new.start),
+            value=new.value,
+        )
+        return fresh._replace(memory=tree.where(keeps, kept, new))
+
+    def _begin_at(self, x0: Vector) -> Iterate:
+        fixed, x = lax.stop_gradient((self, x0))
         blocks = fixed._blocks(x)
         duals, scales, estimate = nr.survey(blocks, x)
         start = Start.at(x, fixed.phi.value(blocks[0].offset), fixed.g, blocks[1].offset)
-        search = self.rule.start(estimate, None if memory is None else memory.search)
-        if memory is None:
-            parts = duals[: 1 + (self.g_role == "block")]
-            inner = self.inner_rule.start(jnp.ones_like(estimate), None)
-            warm = Warm(parts, parts, ds.no_momentum(inner), inner)
-            units = tuple(first_usable(b.gain, 1) for b in blocks)
-            memory = NestedFistaState(
-                x0, x0, ds.no_momentum(search), search, warm, scales, duals, units, start, start[0]
-            )
-        value, distance = self._objective(memory.x, memory.duals[1], memory.units[1], search.step)
-        scales = tree.where(unchanged(value, memory.value), memory.scales, scales)
-        start = start._replace(value=memory.start.value)
-        memory = memory._replace(search=search, scales=scales, start=start, value=value)
+        search = self.rule.start(estimate, None)
+        parts = duals[: 1 + (self.g_role == "block")]
+        inner = self.inner_rule.start(jnp.ones_like(estimate), None)
+        warm = Warm(parts, parts, ds.no_momentum(inner), inner)
+        units = tuple(first_usable(b.gain, 1) for b in blocks)
+        value, distance = self._objective(x0, duals[1], units[1], search.step)
+        known = search, warm, scales, duals, units, start
+        memory = NestedFistaState(x0, x0, ds.no_momentum(search), *known, value)
         return Iterate(memory, distance, jnp.inf)
 
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
@@ -194,6 +215,28 @@ class NestedFista(Method):
         memory = state.memory
         dual = Vector(tuple(part.tree for part in memory.duals))
         return Result(memory.x, memory.value, memory, dual, state.distance)
+
+    def certificate(self, state: Iterate) -> Certificate:
+        x, (w, y), value = state.memory.x, state.memory.duals, state.memory.value
+        at_x, image = self.f(x), self.A.forward(x)
+        slope = at_x.adjoint(w)
+        bound = certificates.linearised_gap(self.phi, at_x.value, -w, value)
+        cancelled = certificates.overlap(at_x.value, w) + certificates.overlap(x, slope)
+        violation: Scalar = 0.0
+        if self.g_role == "block":
+            of_g, z = certificates.split_gap(self.g, image, y, value)
+            bound += of_g + length(slope + self.A.adjoint(y)) * length(x)
+            violation = certificates.row_violation(self.A.forward, x, image, z)
+        elif self.g_role == "prox":
+            bound += certificates.linearised_gap(self.g, x, slope, value)
+        else:
+            bound += length(slope) * length(x)
+        terms = lambda x: (self.phi.value(self.f(x).value), self.g.value(self.A.forward(x)))
+        first = jnp.abs(state.memory.start.value)
+        start = certificates.start_if_shrunk(first, length(x), state.memory.scales.size)
+        data = lambda: certificates.data_size(terms, x, start)
+        bound = jnp.where(state.memory.start.is_origin & (tree.largest(x) == 0), 0, bound)
+        return Certificate(value, bound, data, cancelled, violation)
 
     def for_unrolling(self) -> Self:
         return self._replace(bounded=True)

@@ -27,8 +27,8 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._scalars import divide, finite_or_zero, first_usable, round_up
 from fomjax._solvers.operator_norm import noise_like, normalise
-from fomjax._solvers.units import log_sizes
-from fomjax._tree import Prox, PyTree, Scalar, Vector
+from fomjax._solvers.scaling import log_sizes
+from fomjax._tree import Prox, Scalar, Vector
 
 # The gap's bound is loose, and it only guards the other two ratios, so it is given some room.
 GUARD = 32
@@ -208,9 +208,3 @@ def violation(prox: Prox, Ax: Vector, scales: Scales, rho: Array) -> Vector:
     way = prox(Ax, eps**2 / rho) - Ax
     rounding = 2 * eps * (tree.norm(Ax) + eps**0.5 * scales.length)
     return lax.stop_gradient(way * (tree.norm(way) > rounding))
-
-
-def unchanged(new: PyTree, old: PyTree) -> Array:
-    """Whether a later solve finds these as an earlier one left them, but for rounding."""
-    moved = lambda a, b: jnp.abs(a - b) > 16 * tree.epsilon(b) * jnp.abs(b)
-    return (tree.total(jax.tree.map(moved, new, old)) == 0) & tree.all_finite((new, old))

@@ -5,16 +5,22 @@ from __future__ import annotations
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
+from jax import Array
 
+from fomjax import _checks as checks
 from fomjax import _tree as tree
+from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Method, Report, Result, Shortcut
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
+from fomjax._solvers import certificates, resuming
 from fomjax._solvers import forward_backward as fb
+from fomjax._solvers.blocks import Scalable
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
+from fomjax._solvers.preconditioner import Metric, Preconditioner, preconditioner_for
+from fomjax._solvers.scaling import ones_like, over, prox_in
 from fomjax._solvers.smooth import Point, Smooth, smooth_term, through_hessian
-from fomjax._solvers.terms import Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 
 
@@ -22,60 +28,131 @@ class ProxGradientState(NamedTuple):
     x: Vector
     search: Search
     scales: fb.Scales
+    metric: Metric
+    value: Array
 
 
 class _Iterate(NamedTuple):
     point: Point
     search: Search
     scales: fb.Scales
+    metric: Metric | None
+
+
+def factors(state: Any) -> Vector | None:
+    """The factor on the step for each entry, or None for ones."""
+    return None if state.metric is None else state.metric.factors
 
 
 class ProxGradient(Method):
     name: ClassVar = "prox_gradient"
 
-    def __init__(self, f: Smooth, g: Proximable, rule: StepRule) -> None:
+    def __init__(self, f: Smooth, g: Any, rule: StepRule) -> None:
         self.f, self.g, self.rule = f, g, rule
+        self.preconditioner: Preconditioner | None = None
+
+    def preconditioned(self, wanted: bool, like: Vector) -> Self:
+        """This method in Jacobi's metric, unless the user's step says what the metric is."""
+        if not (checks.as_flag(wanted, "precondition") and self.rule.is_free):
+            return self
+        return self._replace(preconditioner=preconditioner_for(self.f, self.g, like))
 
     def objective(self, point: Point) -> Scalar:
         return self.f.value(point) + self.g.value(point.x)
 
     def init(self, x0: Vector, memory: Any) -> Any:
-        x, search, scales = (x0, None, None) if memory is None else memory[:3]
-        point = self.f.at(x)
-        scales, estimate = fb.survey(self.f, point, self.g.value(x), scales)
-        return _Iterate(point, self.rule.start(estimate, search), scales)
+        if memory is None:
+            return self.begin_at(x0)
+        objective = lambda x: self.objective(self.f.at(x))
+        x, is_warm, same = resuming.choose_point(objective, self.g, x0, memory.x, memory.value)
+        return self.take_over(self.begin_at(x), memory, is_warm, same)
+
+    def take_over(self, fresh: Any, memory: Any, is_warm: Array, same: Array) -> Any:
+        """A fresh state, with what it can use of an earlier one. See `resuming.choose_point`."""
+        same &= (memory.metric.due > 0) == (self.preconditioner is not None)
+        metric = fresh.metric and tree.where(same, memory.metric, fresh.metric)
+        scales = tree.where(same, memory.scales, fresh.scales)
+        search = resuming.choose_search(self.rule, fresh.search, memory.search, is_warm, same)
+        state = fresh._replace(search=search, scales=scales, metric=metric)
+        return self.with_momentum(state, memory, is_warm)
+
+    def begin_at(self, x: Vector) -> Any:
+        """The state of a cold start."""
+        point, metric = self.f.at(x), None
+        if self.preconditioner is not None:
+            metric = self.preconditioner.start(self.f, self.g, point, jnp.int32(0))
+        scales, estimate = fb.survey(self.f, point, self.g.value(x), metric and metric.factors)
+        return _Iterate(point, self.rule.start(estimate, None), scales, metric)
+
+    def with_momentum(self, state: Any, memory: Any, is_warm: Scalar) -> Any:
+        return state
 
     def step(self, state: Any) -> tuple[Any, Report]:
-        x, search, scales = state
+        x, search, scales, _ = state
         t = search.step
-        z, trial, _, defined = fb.attempt(self.f, self.g.prox, x.x, x, t, scales)
+        z, trial, _, defined = fb.attempt(self.f, self.g, x.x, x, t, scales, factors(state))
         accepted, status, search = self.rule.judge(search, trial, self.f.supplied)
-        measured, residual, noise = fb.measure(self.f, scales, trial, t)
+        measured, residual, noise = fb.measure(self.f, scales, trial, t, factors(state))
 
         x, scales = tree.where(accepted, (z, measured), (x, scales))
         status = jnp.where(defined, status, int(Status.NON_FINITE))
         report = Report(self.objective(z), residual, noise, t, accepted, status)
-        return _Iterate(x, search, scales), report
+        return self.rescale(state._replace(point=x, search=search, scales=scales), report)
+
+    def rescale(self, state: Any, report: Report) -> tuple[Any, Report]:
+        """The end of a step in a metric: count it, and take the metric again if that is due."""
+        if self.preconditioner is None:
+            return state, report
+        report = report._replace(step=report.step * state.metric.typical)
+        if self.f.is_quadratic:
+            return state, report
+        metric = state.metric._replace(steps=state.metric.steps + report.accepted)
+        counted = metric, state.scales, state.search.settled
+        metric, scales, settled = self.preconditioner.update(self.f, self.g, state.point, *counted)
+        search = state.search._replace(settled=settled)
+        return state._replace(metric=metric, scales=scales, search=search), report
+
+    def remembered_metric(self, state: Any) -> Metric:
+        """A state has a metric whatever the options. One that is never due stands for none."""
+        return state.metric or Metric(ones_like(state.point.x), jnp.int32(0), jnp.int32(0))
 
     def result(self, state: Any) -> Result:
-        point, search, scales = state
-        return Result(point.x, self.objective(point), ProxGradientState(point.x, search, scales))
+        x, value = state.point.x, self.objective(state.point)
+        metric = self.remembered_metric(state)
+        return Result(x, value, ProxGradientState(x, state.search, state.scales, metric, value))
+
+    def certificate(self, state: Any) -> Certificate:
+        point, scales = state.point, state.scales
+        value, gradient = self.objective(point), self.f.gradient(point)[0]
+        cancelled = certificates.overlap(gradient, point.x)
+        gap = certificates.refined_gap(self.f, self.g, point.x, gradient, value, factors(state))
+        if state.metric is not None and self.f.has_edges:
+            # Near an edge the curvature is so large that its metric hides an entry that must grow.
+            gap = jnp.maximum(gap, certificates.linearised_gap(self.g, point.x, gradient, value))
+        terms = lambda x: (self.f.value(self.f.at(x)), self.g.value(x))
+        start = certificates.start_if_shrunk(scales.value, scales.size, scales.reach)
+        data = lambda: certificates.data_size(terms, point.x, start)
+        return Certificate(value, gap, data, cancelled)
 
     def shortcut(self) -> Shortcut | None:
         if (found := through_hessian(self.f)) is None:
             return None
         return Shortcut(self._replace(f=found[0]), found[0].hessian, found[1])
 
-    def _forward(self, x: Vector, t: Scalar) -> Vector:
-        return x - t * self.f.gradient(self.f.at(x))[0]
+    def _metric(self, memory: Any) -> Vector | None:
+        return None if self.preconditioner is None else memory.metric.factors
+
+    def _prox_step(self, x: Vector, memory: Any, gradient: Vector) -> Vector:
+        return prox_in(self.g, x, gradient, memory.search.step, self._metric(memory))
 
     def condition(self, x: Vector, dual: None, memory: Any) -> tuple[Vector, None]:
-        t = memory.search.step
-        return x - self.g.prox(self._forward(x, t), t), None
+        return x - self._prox_step(x, memory, self.f.gradient(self.f.at(x))[0]), None
 
     def envelope(self, fixed: Self, x: Vector, dual: None, memory: Any) -> Scalar:
-        t = memory.search.step
-        return self.f.value(self.f.at(x)) + self.g.envelope(fixed._forward(x, t), t)
+        gradient = fixed.f.gradient(fixed.f.at(x))[0]
+        p = self._prox_step(x, memory, gradient)
+        distance = tree.inner(p - x, over(p - x, self._metric(memory)) / (2 * memory.search.step))
+        return self.f.value(self.f.at(x)) + self.g.value(p) + tree.inner(gradient, p) + distance
 
 
 @spell_checked
@@ -85,6 +162,7 @@ def prox_gradient(
     x0: PyTree,
     *,
     step: Scalar | Backtracking | None = None,
+    precondition: bool = True,
     max_iter: int = 10_000,
     tol: Scalar | None = None,
     history: bool = False,
@@ -104,7 +182,7 @@ def prox_gradient(
         g: A closed convex `Function` with a prox, a set, or None.
         x0: The start: an array or a pytree of arrays.
         step: A fixed step, at most 1/L, or a `Backtracking`, which is the default.
-        max_iter, tol, history, progress, callback, state, diff, lanes: As in `fista`.
+        precondition, max_iter, tol, history, progress, callback, state, diff, lanes: As in `fista`.
 
     Example:
         >>> f = lambda x: 0.5 * jnp.sum((x - jnp.array([3.0, -2.0])) ** 2)
@@ -114,6 +192,7 @@ def prox_gradient(
 
     def build(x: Vector) -> ProxGradient:
         smooth = smooth_term(f, "f", x, extrapolates=False)
-        return ProxGradient(smooth, Proximable(g, "g", x), step_rule(step, tree.real_dtype(x)))
+        method = ProxGradient(smooth, Scalable(g, "g", x), step_rule(step, tree.real_dtype(x)))
+        return method.preconditioned(precondition, x)
 
     return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

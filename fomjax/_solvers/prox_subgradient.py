@@ -19,11 +19,12 @@ from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
 from fomjax._operators._pieces import modulus
 from fomjax._scalars import divide, hypot
-from fomjax._solvers import terms
+from fomjax._solvers import resuming, terms
 from fomjax._solvers.best_point import FIRST_REACH, Best, first_reach, off_the_kink
-from fomjax._solvers.entrywise import entrywise_prox, is_entrywise
+from fomjax._solvers.blocks import Scalable
+from fomjax._solvers.certificates import into_domain
 from fomjax._solvers.line_search import Backtracking
-from fomjax._solvers.units import ones_like, over, times
+from fomjax._solvers.scaling import ones_like, over, prox_in, times
 from fomjax._tree import PyTree, Scalar, Vector
 
 MAX_FAILURES = 60
@@ -68,7 +69,7 @@ class ProxSubgradient(Method):
     name: ClassVar = "prox_subgradient"
     ends_at_max_iter: ClassVar = True
 
-    def __init__(self, f: Oracle, g: terms.Proximable, schedule: Oracle | None) -> None:
+    def __init__(self, f: Oracle, g: Scalable, schedule: Oracle | None) -> None:
         self.f, self.g, self.schedule = f, g, schedule
 
     def objective(self, x: Vector) -> Array:
@@ -76,13 +77,20 @@ class ProxSubgradient(Method):
 
     def init(self, x0: Vector, memory: ProxSubgradientState | None) -> ProxSubgradientState:
         if memory is None:
-            zero, count = jnp.zeros((), tree.real_dtype(x0)), jnp.int32(0)
-            pushback, pulls = tree.zeros_like(x0), 0 * ones_like(x0)
-            pace = Pace(x0, x0, pushback, self.g.value(x0), zero, zero, pulls, zero + 1)
-            return ProxSubgradientState(x0, Best.none(x0), count, count, pace)
-        # A set may have changed, and be given with the value 0. This prox only projects.
-        x = self.g.prox(memory.best.x, jnp.finfo(memory.best.value.dtype).tiny ** 0.75)
-        return memory._replace(best=Best.none(x).offer(x, self.objective(x))[0])
+            return self.begin_at(x0)
+        best = memory.best
+        x, is_warm, _ = resuming.choose_point(self.objective, self.g, x0, best.x, best.value)
+        x = into_domain(self.g, x)  # a set may have changed, and be given with the value 0
+        resumed = memory._replace(best=Best.none(x).offer(x, self.objective(x))[0])
+        resumed = resumed._replace(failures=jnp.int32(0))
+        return tree.where(is_warm & tree.all_finite(memory.x), resumed, self.begin_at(x0))
+
+    def begin_at(self, x: Vector) -> ProxSubgradientState:
+        zero, count = jnp.zeros((), tree.real_dtype(x)), jnp.int32(0)
+        pace = Pace(
+            x, x, tree.zeros_like(x), self.g.value(x), zero, zero, 0 * ones_like(x), zero + 1
+        )
+        return ProxSubgradientState(x, Best.none(x), count, count, pace)
 
     def step(self, state: ProxSubgradientState) -> tuple[ProxSubgradientState, Report]:
         x, best, steps, failures, pace = state
@@ -92,10 +100,7 @@ class ProxSubgradient(Method):
         f_y, d = self.f(y)
         t, stretch, pace = self.length(state, y, f_y, d)
         pull = t * times(d, stretch)
-        if stretch is None:
-            z = self.g.prox(y - pull, t)
-        else:
-            z = entrywise_prox(self.g.prox, y - pull, t * stretch)
+        z = prox_in(self.g, y, d, t, stretch)
         f_z, g_z = self.f(z)[0], self.g.value(z)
 
         value = f_z + g_z
@@ -141,7 +146,7 @@ class SelfScaling(ProxSubgradient):
             return state
         # The scales of other data, or of a solve with a given step, would mislead.
         same = state.best.agrees_with(memory.best) & (memory.pace.reach > 0)
-        return tree.where(same, state, super().init(state.best.x, None)._replace(best=state.best))
+        return tree.where(same, state, self.begin_at(state.best.x)._replace(best=state.best))
 
     def _lead(self, state: ProxSubgradientState) -> tuple[Array, Vector]:
         """a, and (a⁻ − 1)(x − x⁻)."""
@@ -157,13 +162,13 @@ class SelfScaling(ProxSubgradient):
         self, state: ProxSubgradientState, y: Vector, f_y: Array, d: Vector
     ) -> tuple[Array, Vector | None, Pace]:
         pace, (a, lead), unit = state.pace, self._lead(state), None
-        if is_entrywise(self.g.prox):
+        if self.g.has_blocks:
             weight = jnp.where(state.steps < 2, 0, a)
             pulls = jax.tree.map(
                 lambda h, d, s: hypot(h, weight * jnp.maximum(modulus(d), modulus(s))),
                 *(pace.pulls, d, pace.pushback),
             )
-            pace, unit = pace._replace(pulls=pulls), _units(pulls)
+            pace, unit = pace._replace(pulls=pulls), _units(self.g.pool(pulls))
         distance = tree.norm(over(state.x + lead - pace.anchor, unit))
         r, slope = jnp.clip(distance, pace.reach, 2 * pace.reach), tree.norm(times(d, unit))
         # What g cancels of d moves nothing. Leaving it out lets the step settle if f is smooth.
@@ -281,7 +286,7 @@ def prox_subgradient(
     def build(x: Vector) -> ProxSubgradient:
         both = terms.gradient_oracle(terms.finite_function(f, "f"), "f", x)
         if step is None:
-            return SelfScaling(both, terms.Proximable(g, "g", x), None)
-        return ProxSubgradient(both, terms.Proximable(g, "g", x), step_schedule(step, x))
+            return SelfScaling(both, Scalable(g, "g", x), None)
+        return ProxSubgradient(both, Scalable(g, "g", x), step_schedule(step, x))
 
     return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

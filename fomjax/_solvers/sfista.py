@@ -16,20 +16,22 @@ from jax import Array, lax
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import linear_solve, options
+from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
 from fomjax._scalars import finite_or_zero, first_usable
+from fomjax._solvers import certificates, resuming
 from fomjax._solvers import primal_dual as pd
-from fomjax._solvers.entrywise import is_entrywise
+from fomjax._solvers.blocks import Scalable
 from fomjax._solvers.fista import Fista, FistaState, Iterate
-from fomjax._solvers.line_search import Adaptive, Backtracking, Fixed, step_rule
+from fomjax._solvers.line_search import Backtracking, Fixed, step_rule
 from fomjax._solvers.operator_norm import estimate_norm, noise_like
+from fomjax._solvers.scaling import Units, column_units, map_in, ones_like, over, term_in, times
 from fomjax._solvers.smooth import smooth_term
 from fomjax._solvers.smoothed import Smoothed
 from fomjax._solvers.terms import Linear, Proximable, finite_function
-from fomjax._solvers.units import Units, column_units, map_in, ones_like, over, term_in, times
 from fomjax._tree import PyTree, Scalar, Vector
 
 
@@ -78,8 +80,8 @@ class Sfista(Method):
         """`fista` is the method for f + h."""
         self.fista, self.g, self.A, self.mu = fista, g, A, mu
         # The user's numbers refer to the user's units.
-        free = isinstance(fista.rule, Adaptive) and fista.rule.initial is None
-        self.rescales = free and mu is None and A.norm is None and is_entrywise(fista.g.prox)
+        free = fista.rule.is_free and mu is None and A.norm is None
+        self.rescales = free and fista.g.has_blocks
 
     def _terms(self, stage: Stage) -> tuple[Smoothed, Proximable]:
         unit = stage.unit if self.rescales else None
@@ -116,7 +118,7 @@ class Sfista(Method):
         if self.rescales:
             # The curvature of f stays as it is, so short columns must not be stretched past it.
             floor = jnp.sqrt(first_usable(probe / of_g, probe / slope, 1)) * jnp.sqrt(bend) / 4
-            unit = column_units(A, x, Ax, floor)
+            unit = column_units(A, h, x, Ax, floor)
         A = map_in(A, Units(x=unit))
         norm = estimate_norm(A.forward, A.adjoint, x) if A.norm is None else A.norm
         scales = pd.Scales.at_start(length, edge_g, slope, f_value, g.value(Ax), h.value(x))
@@ -142,16 +144,22 @@ class Sfista(Method):
             stage = self._first_stage(x0, self.A.forward.zeros())
             return Staged(self._inner(stage).init(over(x0, stage.unit), None), stage)
 
-        stage, inner = self._first_stage(memory.x, memory.y), memory.inner
+        f, g, A, h = self.fista.f, self.g, self.A, self.fista.g
+        objective = lambda x: f.value(f.at(x)) + g.value(A.forward(x)) + h.value(x)
+        x, is_warm, same = resuming.choose_point(objective, h, x0, memory.x, memory.value)
+        stage, old = self._first_stage(x, A.forward.zeros()), memory.stage
+        keeps_y = is_warm & resuming.is_in_scale(tree.norm(memory.y), stage.scales.slope)
+        stage = stage._replace(centre=tree.where(keeps_y, memory.y, stage.centre))
         if self.mu is None:
-            f, x = self.fista.f, memory.x
-            value = f.value(f.at(x)) + self.g.value(self.A.forward(x)) + self.fista.g.value(x)
-            same = pd.unchanged(value, memory.value) & (memory.stage.norm > 0)
-            if not self.rescales:
-                same &= pd.unchanged(stage.unit, memory.stage.unit)
-            stage = tree.where(same, memory.stage, stage)
-        x, other = (over(times(v, memory.stage.unit), stage.unit) for v in (inner.x, inner.other))
-        return Staged(self._inner(stage).init(x, inner._replace(x=x, other=other)), stage)
+            same &= (old.norm > 0) & (self.rescales | resuming.unchanged(stage.unit, old.unit))
+            stage = tree.where(same, old, stage)
+        else:
+            same &= old.mu == stage.mu
+        earlier = memory.inner._replace(other=over(times(memory.inner.other, old.unit), stage.unit))
+        inner = self._inner(stage)
+        return Staged(
+            inner.take_over(inner.begin_at(over(x, stage.unit)), earlier, is_warm, same), stage
+        )
 
     def step(self, state: Staged) -> tuple[Staged, Report]:
         inner, report = self._inner(state.stage).step(state.inner)
@@ -216,6 +224,15 @@ class Sfista(Method):
         memory = SfistaState(x, image.dual, value, self._inner(stage).result(inner).memory, stage)
         violation = pd.violation(self.g.prox, image.Ax, stage.scales, 1 / stage.mu)
         return Result(x, value, memory, image.dual, tree.norm(violation))
+
+    def certificate(self, state: Staged) -> Certificate:
+        of_stage = self._inner(state.stage).certificate(state.inner)
+        if self.mu is not None:
+            return of_stage
+        image, value = state.inner.point.image, self.objective(state)
+        gap = of_stage.gap + certificates.split_gap(self.g, image.Ax, image.dual, value)[0]
+        cancelled = of_stage.cancelled + certificates.overlap(image.Ax, image.dual)
+        return of_stage._replace(value=value, gap=gap, cancelled=cancelled)
 
     def _at(self, dual: Vector, memory: SfistaState) -> tuple[Smoothed, Proximable, Array]:
         """A smoothed problem that the solution solves, and a step for it."""
@@ -300,7 +317,7 @@ def sfista(
 
     def build(x: Vector) -> Sfista:
         linear, dtype = Linear(A, "A", x), tree.real_dtype(x)
-        terms = smooth_term(f, "f", x), Proximable(h, "h", x)
+        terms = smooth_term(f, "f", x), Scalable(h, "h", x)
         fista = Fista(*terms, step_rule(step, dtype), restart, monotone)
         rough = Proximable(finite_function(g, "g", everywhere=True), "g", linear.forward.zeros())
         return Sfista(

@@ -18,7 +18,7 @@ from fomjax import _tree as tree
 from fomjax._engine.capture import Oracle
 from fomjax._linear import Dense
 from fomjax._node import Node
-from fomjax._solvers import products, terms
+from fomjax._solvers import edges, products, terms
 from fomjax._tree import PyTree, Scalar, Vector
 
 
@@ -49,16 +49,23 @@ class Smooth(Node):
 
     Attributes:
         supplied: Whether the gradient is the user's, and so may disagree with the values.
+        has_edges: Whether the gradient may be infinite where an entry is 0.
     """
 
-    _static: ClassVar = ("supplied",)
+    _static: ClassVar = ("supplied", "has_edges")
     supplied: bool
+    has_edges = False
     is_quadratic: ClassVar = False
 
     @property
     def may_flatten(self) -> bool:
         """Whether the curvature may fall by orders of magnitude on the way, as an exponential's."""
         return not self.is_quadratic
+
+    @property
+    def secant(self) -> float:
+        """The share of ‖x‖ over which a difference of gradients gives the curvature at x."""
+        return 1.0 if self.is_quadratic else 2.0**-7
 
     def at(self, x: Vector) -> Point:
         raise NotImplementedError
@@ -219,11 +226,11 @@ def smooth_term(f: Any, name: str, like: Vector, *, extrapolates: bool = True) -
     both = terms.gradient_oracle(f if linear is None else outer.compose(linear), name, like)
     if not supplied and both.program.is_affine(slice(1, None)):
         return Quadratic(both, supplied)
-    if not extrapolates:
-        return Remembered(both, supplied)
-    if linear is None:
-        plain = Plain(both, supplied)
-        return (through_matrix(plain, like) or [plain])[0]
-    A = terms.Linear(linear, "A", like)
-    arrangement = ConvexComposite if outer._has("smooth_convex") else Composite
-    return arrangement(terms.gradient_oracle(outer, name, A.forward.zeros()), A, supplied)
+    term: Any = Plain(both, supplied) if extrapolates else Remembered(both, supplied)
+    if extrapolates and linear is None:
+        term = (through_matrix(term, like) or [term])[0]
+    elif extrapolates:
+        A = terms.Linear(linear, "A", like)
+        arrangement = ConvexComposite if outer._has("smooth_convex") else Composite
+        term = arrangement(terms.gradient_oracle(outer, name, A.forward.zeros()), A, supplied)
+    return term._replace(both=edges.from_inside(term.both), has_edges=edges.has_edges(term.both))

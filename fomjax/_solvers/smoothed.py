@@ -8,9 +8,9 @@ from jax import Array
 
 from fomjax import _tree as tree
 from fomjax._solvers.primal_dual import split_value
+from fomjax._solvers.scaling import times
 from fomjax._solvers.smooth import Bend, Point, Smooth, bend_between
 from fomjax._solvers.terms import Linear, Proximable
-from fomjax._solvers.units import times
 from fomjax._tree import PyTree, Scalar, Vector
 
 

@@ -14,6 +14,7 @@ from jax import Array
 
 from fomjax import _control as control
 from fomjax import _tree as tree
+from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Options
 from fomjax._solvers import dual_step as ds
@@ -82,6 +83,9 @@ class Strides(Method):
 
     def result(self, state: tuple[Any, Array]) -> Result:
         return self.fdpg.result(state[0])
+
+    def certificate(self, state: tuple[Any, Array]) -> Certificate:
+        return self.fdpg.certificate(state[0])
 
 
 def in_strides(fdpg: Any, options: Options) -> Strides | None:

@@ -19,10 +19,10 @@ from fomjax import _tree as tree
 from fomjax._engine.method import RUNNING
 from fomjax._scalars import first_usable
 from fomjax._solvers import dual_step as ds
+from fomjax._solvers.certificates import overlap
 from fomjax._solvers.conjugate import Dual, Effort, bend_by_slopes
 from fomjax._solvers.dual_step import Ascent, length
 from fomjax._solvers.fista import Momentum
-from fomjax._solvers.gap import overlap
 from fomjax._solvers.line_search import Search, StepRule
 from fomjax._solvers.operator_norm import noise_like, normalise
 from fomjax._solvers.terms import Proximable

@@ -16,9 +16,12 @@ from jax import Array, lax
 
 from fomjax import _control as control
 from fomjax import _tree as tree
+from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Method, Report, Result
 from fomjax._scalars import divide
 from fomjax._solvers.entrywise import is_entrywise
+from fomjax._solvers.prox_gradient import factors
+from fomjax._solvers.scaling import prox_in, times, weights
 from fomjax._solvers.smooth import through_matrix
 from fomjax._tree import Scalar, Vector
 
@@ -129,9 +132,11 @@ class WorkingSet(Method):
         self, iterate: Any, support: Array, plan: Plan, columns: Columns
     ) -> tuple[Plan, Columns]:
         t, (y, _, _) = iterate.search.step, self.fista.extrapolate(iterate)
-        pull = t * self.fista.f.gradient(y)[0].tree
-        prox = lambda v: self.fista.g.prox(Vector(v), t).tree
-        move = jnp.abs(prox(y.x.tree - pull) - y.x.tree)
+        metric, g = factors(iterate), self.fista.g
+        pull = t * times(self.fista.f.gradient(y)[0], metric).tree
+        prox = lambda v: prox_in(g, Vector(v), Vector(0 * v), t, metric).tree
+        length = lambda v: jnp.abs(times(Vector(v), weights(metric)).tree)
+        move = length(prox(y.x.tree - pull) - y.x.tree)
         # An entry may be left out only if it is at a kink of g, and so stays there unless pulled.
         nudge = jnp.full_like(pull, jnp.finfo(t.dtype).tiny ** 0.5)
         has_kink = (prox(0 * nudge) == 0) & ((prox(nudge) == 0) | (prox(-nudge) == 0))
@@ -142,7 +147,7 @@ class WorkingSet(Method):
 
         def choose(columns: Columns) -> Columns:
             share = lambda v: divide(v, jnp.max(v))
-            score = jnp.where(move != 0, 1 + share(move), share(jnp.abs(prox(-2 * pull))))
+            score = jnp.where(move != 0, 1 + share(move), share(length(prox(-2 * pull))))
             # Admitting all that fit would fill the set with entries that later leave.
             wanted = jnp.maximum(2 * count, self.capacity // 4)
             return self._best(jnp.where(needed, 3, score), wanted)
@@ -169,6 +174,9 @@ class WorkingSet(Method):
 
     def result(self, state: tuple[Any, Plan, Columns]) -> Result:
         return self.fista.result(state[0])
+
+    def certificate(self, state: tuple[Any, Plan, Columns]) -> Certificate:
+        return self.fista.certificate(state[0])
 
 
 def with_working_set(fista: Any, tol: Array) -> WorkingSet | None:

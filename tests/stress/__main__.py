@@ -7,32 +7,36 @@ import sys
 
 import jax
 
-from tests.stress import trials
+from tests.stress import trials, verdicts
+from tests.stress.families import FAMILIES
 
-COLUMNS = ["problems", "no solution", "accurate", "CONVERGED", "MAX_ITER", "STALLED"]
+COLUMNS = ["problems", "no solution", "accurate", "CONVERGED", "STALLED"]
+COLUMNS += ["false CONVERGED", "false STALLED"]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("solvers", nargs="*", default=list(trials.MODELS))
-    parser.add_argument("--count", type=int, default=100, help="problems per model and precision")
-    parser.add_argument("--seed", type=int, default=0, help="the first seed")
+    add = parser.add_argument
+    add("solvers", nargs="*", default=list(trials.MODELS))
+    add("--count", type=int, default=64, help="problems per family, model and precision")
+    add("--seed", type=int, default=0, help="the first seed")
+    add("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
+    add("--verbose", action="store_true", help="count each family and model on standard error")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     seeds, failures = range(options.seed, options.seed + options.count), 0
-    print("| solver | precision |", " | ".join(COLUMNS), "| other status | falsely converged |")
-    print("|---" * (len(COLUMNS) + 4) + "|")
-    for name, dtype in itertools.product(options.solvers, trials.LIMIT):
+    print("| solver | precision |", " | ".join(COLUMNS), "|")
+    print("|---" * (len(COLUMNS) + 2) + "|")
+    for name, dtype in itertools.product(options.solvers, verdicts.LIMIT):
         total = collections.Counter()
-        for h, g in trials.MODELS[name]:
-            counts, wrong = trials.run(name, h, g, dtype, seeds)
+        for (h, g), kind in itertools.product(trials.MODELS[name], options.families):
+            counts, wrong = trials.run(name, h, g, dtype, seeds, kind)
             total.update(counts)
-            if wrong:
-                print(name, h, g, dtype, "(seed, error):", wrong, file=sys.stderr)
-        other = total["problems"] - sum(total[status] for status in COLUMNS[3:])
-        cells = [*(total[column] for column in COLUMNS), other, total["falsely converged"]]
-        print(f"| `{name}` | {dtype} |", " | ".join(map(str, cells)), "|", flush=True)
-        failures += total["falsely converged"]
+            failures += len(wrong)
+            if wrong or (options.verbose and counts):
+                print(name, dtype, h, g, kind, dict(+counts), wrong, file=sys.stderr)
+        print(f"| `{name}` | {dtype} |", *(f"{total[column]} |" for column in COLUMNS), flush=True)
+        jax.clear_caches()
     return int(failures > 0)
 
 

@@ -7,6 +7,7 @@ c = −Mᵀy − s in g then makes x optimal. Later steps make some instances un
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 ROWS, COLUMNS = 14, 8
 WORST_CONDITION = {"float64": 1e10, "float32": 1e4}
@@ -23,13 +24,20 @@ class Instance(NamedTuple):
     x: np.ndarray  # NaN if there is no solution
 
 
-def objective(h, g, p, x):
-    """In NumPy, leaving constraints aside."""
+def terms(h, g, p, x):
+    """The three terms of the objective in NumPy, leaving constraints aside."""
     z = p.M @ x - p.b
     losses = {"squares": z**2 / 2, "absolute": np.abs(z), "inequalities": 0 * z}
-    loss = losses[h] if h in losses else np.logaddexp(0, p.M @ x)
+    losses["logistic"] = np.logaddexp(0, p.M @ x)
+    losses["poisson"] = p.M @ x - xlogy(p.b, p.M @ x)
+    losses["entropy"] = xlogy(x, x)
     penalties = {"l1": np.abs(x), "nonnegative": 0 * x, "ridge": x**2 / 2}
-    return p.weight * loss.sum() + p.penalty @ penalties[g] + p.c @ x
+    return np.array([p.weight * losses[h].sum(), p.penalty @ penalties[g], p.c @ x])
+
+
+def objective(h, g, p, x):
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return terms(h, g, p, x).sum()
 
 
 def _matrix(random, condition):

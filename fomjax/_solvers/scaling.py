@@ -1,14 +1,16 @@
-"""A unit for each entry of x and of Ax, chosen so that the columns and rows of A are alike.
+"""Diagonal scaling, for every solver that scales.
 
 Raw data has columns of very different sizes, and a first-order method needs about as many steps
-as their ratio. A change of units removes that, wherever the prox can follow it. Units are powers
-of two, so the change is exact, and constant under small changes of the data.
+as their ratio. Scaling removes that, wherever the prox can follow it (`blocks`). It comes in two
+equivalent forms: *units*, in which a method holds its variables, and a *metric*, the squares of
+the units, which multiplies a step and so may change on the way. Both are powers of two, so they
+are exact, and constant under small changes of the data.
 """
 
 from __future__ import annotations
 
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,13 +18,16 @@ from jax import Array, lax
 
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._solvers.entrywise import entrywise_prox
+from fomjax._scalars import first_usable
+from fomjax._solvers.blocks import Scalable
 from fomjax._solvers.operator_norm import noise_like
-from fomjax._solvers.terms import Linear, Proximable
+from fomjax._solvers.terms import Linear
 from fomjax._tree import Map, Scalar, Vector
 
 PROBES = 16
-MAX_EXPONENT = 24
+"""How many random vectors estimate the norms of a map's rows."""
+MAX_EXPONENT = 30
+"""Units lie within 2^±30 of their geometric mean, so that their fourth powers fit float32."""
 
 
 class Units(NamedTuple):
@@ -44,14 +49,31 @@ def ones_like(v: Vector) -> Vector:
     return jax.tree.map(lambda leaf: jnp.ones_like(leaf, tree.real_dtype(leaf)), v)
 
 
-def term_in(g: Proximable, unit: Vector | None) -> Proximable:
-    """u ↦ g(unit·u), for an entrywise g."""
+def norm_in(v: Vector, metric: Vector | None, *, dual: bool = False) -> Array:
+    """The length of a point or, with `dual`, of a gradient."""
+    return tree.norm(times(v, weights(metric, dual=dual)))
+
+
+def weights(metric: Vector | None, *, dual: bool = False) -> Vector | None:
+    """The factors that turn a length in the metric into a Euclidean one."""
+    return jax.tree.map(jnp.sqrt if dual else lax.rsqrt, metric)
+
+
+def prox_in(g: Any, x: Vector, slope: Vector, t: Scalar, metric: Vector | None) -> Vector:
+    """argmin_u g(u) + ⟨slope, u⟩ + ‖u − x‖²/(2t), with the norm of the metric."""
+    if metric is None:
+        return g.prox(x - t * slope, t)
+    return g.block_prox(x - times(slope, t * metric), t * metric)
+
+
+def term_in(g: Scalable, unit: Vector | None) -> Scalable:
+    """u ↦ g(unit·u), for units that are constant on the blocks of g."""
     if unit is None:
         return g
 
     def prox(u: Vector, alpha: Scalar) -> Vector:
         steps = times(alpha * unit, unit)
-        return over(entrywise_prox(g.prox, times(u, unit), steps), unit)
+        return over(g.block_prox(times(u, unit), steps), unit)
 
     return g._replace(value=lambda u: g.value(times(u, unit)), prox=prox)
 
@@ -85,37 +107,44 @@ def log_sizes(sizes: Vector) -> tuple[Vector, Array, Array]:
     return jax.tree.map(lambda log, k: jnp.where(k, log - mean, 0), logs, known), mean, count
 
 
-def _as_units(sizes: Vector) -> Vector:
+def _as_units(sizes: Vector, most: int = MAX_EXPONENT) -> Vector:
     """The sizes over their geometric mean. They are ones if they differ by no more than noise."""
     logs, _, count = log_sizes(sizes)
     uneven = (tree.inner(logs, logs) > count / 4) | (tree.largest(logs) > 2.5)
 
     def power(log: Array) -> Array:
-        exponent = jnp.clip(jnp.round(jnp.where(uneven, log, 0)), -MAX_EXPONENT, MAX_EXPONENT)
+        exponent = jnp.clip(jnp.round(jnp.where(uneven, log, 0)), -most, most)
         bits = (exponent.astype(jnp.int32) + 127) * 2**23  # exp2 would not be exact
         return lax.bitcast_convert_type(bits, jnp.float32).astype(log.dtype)
 
     return jax.tree.map(power, logs)
 
 
-def column_units(A: Linear, x: Vector, z: Vector, floor: Scalar = 0.0) -> Vector:
+def jacobi_metric(g: Scalable, diagonal: Vector) -> Vector:
+    """The inverse of a Hessian's diagonal. An entry that is not positive gets a typical one."""
+    sizes = g.pool(jax.tree.map(lambda d: first_usable(d, 0), diagonal))
+    typical = jnp.exp2(jnp.round(log_sizes(sizes)[1]))
+    return over(ones_like(sizes) / typical, _as_units(sizes, 2 * MAX_EXPONENT))
+
+
+def column_units(A: Linear, f: Scalable, x: Vector, z: Vector, floor: Scalar = 0.0) -> Vector:
     """Units of x that even out the columns of A, of which none counts as shorter than `floor`."""
-    sizes = _row_norms(A.adjoint, z, x)
+    sizes = f.pool(_row_norms(A.adjoint, z, x))
     return over(ones_like(x), _as_units(jax.tree.map(lambda size: size + floor, sizes)))
 
 
-def equilibrate(A: Linear, x: Vector, z: Vector, columns: bool, rows: bool) -> Units:
-    """Even out the columns, the rows, or both in turn."""
+def equilibrate(A: Linear, x: Vector, z: Vector, f: Scalable | None, g: Scalable | None) -> Units:
+    """Even out the columns for f(x), the rows for g(Ax), or both in turn."""
     A, x, z = lax.stop_gradient((A, x, z))
 
     def sweep(units: Units) -> tuple[Units, None]:
-        if rows:
-            sizes = _row_norms(map_in(A, Units(x=units.x)).forward, x, z)
+        if g:
+            sizes = g.pool(_row_norms(map_in(A, Units(x=units.x)).forward, x, z))
             units = units._replace(z=_as_units(sizes))
-        if columns:
-            units = units._replace(x=column_units(map_in(A, Units(z=units.z)), x, z))
+        if f:
+            units = units._replace(x=column_units(map_in(A, Units(z=units.z)), f, x, z))
         return units, None
 
-    if not (rows and columns):
+    if not (f and g):
         return sweep(Units())[0]
     return control.scan(sweep, Units(ones_like(x), ones_like(z)), 2)[0]

@@ -1,0 +1,68 @@
+"""The error of an answer, (F − F*)/|F*|, which every `CONVERGED` and `STALLED` is held to.
+
+A method's residual is cheap, and may be small at a poor point: beside ‖∇f(0)‖, a weak penalty is
+invisible. So before a solve ends, the method gives a `Certificate`, and this is the one rule by
+which that is judged.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax import _control as control
+from fomjax import _tree as tree
+from fomjax._engine.options import tolerance
+from fomjax._scalars import ratio
+from fomjax._tree import Scalar
+
+SLACK = 256
+"""The error that a `tol` allows, over that `tol`. At the defaults it is 2.6e-6 and 2.6e-3, which
+leaves a margin to the promised 1e-4 and 1e-2."""
+GOOD = 5e-3
+"""The largest error of a solve that may stall: half of the promised 1e-2."""
+
+
+class Certificate(NamedTuple):
+    """What a method can say of its answer.
+
+    Attributes:
+        value: F(x).
+        gap: A bound on |F(x) − F*|, with its own rounding error.
+        data: Gives the size of the objective's data, such as its terms at x = 0. It is called
+            only if the gap is large beside F.
+        cancelled: The size of the terms, linear in x, that cancel in F.
+        violation: The worst violation of a constraint, over the size of that row's terms.
+    """
+
+    value: Scalar
+    gap: Scalar
+    data: Callable[[], Array]
+    cancelled: Scalar
+    violation: Scalar = 0.0
+
+
+def error(certificate: Certificate, tol: Array, stalled: Array) -> Array:
+    """The gap over |F|, or over the objective's terms where the dtype cannot tell F from 0."""
+    value, gap, data, cancelled, violation = certificate
+    eps = tree.epsilon(tol)
+    # A smooth F falls as the square of the residual, and a computed one no further than ε.
+    least = (8 * jnp.maximum(tol, tolerance(None, tol.dtype))) ** 2
+    least = jnp.where(stalled, jnp.maximum(least, 4 * eps), least)
+
+    def or_terms(size: Array) -> Array:
+        terms = data()
+        vanishes = size <= least * terms + eps**0.75 * cancelled
+        return jnp.where(vanishes, terms + cancelled, size).astype(size.dtype)
+
+    size = control.repair(as_residual(ratio(gap, jnp.abs(value))) > tol, or_terms, jnp.abs(value))
+    relative = jnp.maximum(ratio(gap, size), violation)
+    return jnp.where(jnp.isnan(relative), jnp.inf, relative)
+
+
+def as_residual(error: Array) -> Array:
+    """The least `tol` that allows this error. No `tol` allows more than its own square root."""
+    return jnp.maximum(error / SLACK, error * error)

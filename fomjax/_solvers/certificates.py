@@ -1,0 +1,153 @@
+"""Bounds on F(x) − F*, from a point and its multipliers alone.
+
+With multipliers for its linear maps, and its smooth terms replaced by their tangents, a convex
+problem falls apart into pieces min h(u) + ⟨slope, u⟩, one for each proximable term. Their minima add
+up to at most F*. Each is bounded here with one prox, on the assumption that the solution is no
+further from the point than the point is from 0. No step length enters, so neither a collapsed step
+nor its rounding errors can pass for optimality.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax import _control as control
+from fomjax import _tree as tree
+from fomjax._scalars import finite_or_zero, first_usable, ratio
+from fomjax._solvers.operator_norm import noise_like
+from fomjax._solvers.scaling import norm_in, prox_in
+from fomjax._tree import Map, Scalar, Vector
+
+TIGHT, MAX_SEARCHES = 1e-3, 256
+"""A bound is refined until it is this share of the objective, by at most so many line searches."""
+VANISHING_ROW = 1e-3
+"""The share of the mean row's terms that stands in for those of a constraint, where they vanish."""
+
+
+def overlap(a: Vector, b: Vector) -> Array:
+    """Σ|aᵢ||bᵢ|: an inner product whose terms cannot cancel."""
+    return tree.total(jax.tree.map(lambda p, q: jnp.abs(p) * jnp.abs(q), a, b))
+
+
+def linearised_gap(
+    h: Any, x: Vector, slope: Vector, value: Array, metric: Vector | None = None
+) -> Array:
+    """How far h + ⟨slope, ·⟩ can fall from an x in its domain, where the objective has this value.
+
+    At p = prox_{th}(x − t·slope), (x − p)/t is a subgradient. So the fall is at most that from x to
+    p, plus ‖x − p‖‖x‖/t. The step t is ‖x‖² over the size of the objective's terms, so that rounding
+    x costs no more than rounding those does.
+    """
+    return _long_step(h, x, slope, value, metric)[0]
+
+
+def _long_step(
+    h: Any, x: Vector, slope: Vector, value: Array, metric: Vector | None
+) -> tuple[Array, Vector, Array]:
+    """The bound, p, and ‖x − p‖²/t."""
+    radius, steepness = norm_in(x, metric), norm_in(slope, metric, dual=True)
+    size = jnp.abs(value) + overlap(x, slope)
+    t = first_usable(radius / size * radius, size / steepness / steepness, 1)
+    p = prox_in(h, x, slope, t, metric)
+    fall, move = h.value(x) - h.value(p) + tree.inner(slope, x - p), norm_in(x - p, metric)
+    return jnp.abs(fall) + move / t * radius + tree.epsilon(x) * size, p, move / t * move
+
+
+class _Tangent(NamedTuple):
+    """A tangent's slope, the search that led to it, what all searches gained, and the best bound."""
+
+    slope: Vector
+    direction: Vector
+    rate: Array
+    gain: Array
+    gap: Array
+    searches: Array
+
+
+def refined_gap(
+    f: Any, h: Any, x: Vector, slope: Vector, value: Array, metric: Vector | None
+) -> Array:
+    """`linearised_gap` for a smooth term f, whose slope at x is given.
+
+    Rounding x to float32 leaves a slope along the stiff directions that is large and worth nothing.
+    So the tangent is moved by conjugate gradients, to points that are never rounded.
+    """
+    if tree.real_dtype(x) == jnp.float64:
+        return linearised_gap(h, x, slope, value, metric)
+
+    def search(k: _Tangent) -> _Tangent:
+        gap, p, rate = _long_step(h, x, k.slope, value, metric)
+        direction = p - x + rate / k.rate * k.direction
+        longest = norm_in(x, metric) / norm_in(direction, metric)
+        turn = (f.gradient(f.at(x + probe * longest * direction))[0] - slope) / (probe * longest)
+        share = jnp.minimum(rate / jnp.maximum(tree.inner(turn, direction), 0), longest)
+        least = jnp.fmin(k.gap, k.gain + gap)
+        return _Tangent(
+            k.slope + share * turn, direction, rate, k.gain + share * rate, least, k.searches + 1
+        )
+
+    probe, unknown = f.secant, jnp.full_like(value, jnp.inf)
+    start = _Tangent(slope, tree.zeros_like(x), unknown, 0 * value, unknown, jnp.int32(0))
+    goal = TIGHT * jnp.abs(value)
+    is_loose = lambda k: (
+        (k.searches == 0) | ((k.gap > goal) & (k.gain < goal) & (k.searches < MAX_SEARCHES))
+    )
+    return control.while_loop(is_loose, search, start).gap
+
+
+def into_domain(h: Any, v: Vector) -> Vector:
+    """The nearest point at which h is finite, by a prox whose step moves nothing else.
+
+    The value of h may hide an indicator, but its prox cannot. A user's prox may divide by its step.
+    """
+    return h.prox(v, jnp.finfo(tree.real_dtype(v)).tiny ** 0.75)
+
+
+def split_gap(g: Any, image: Vector, y: Vector, value: Array) -> tuple[Array, Vector]:
+    """The part of the gap that is due to g(image), with the dual y; and the nearest feasible z.
+
+    It also covers how far the value of an infeasible point may lie below the optimum.
+    """
+    z = into_domain(g, image)
+    return linearised_gap(g, z, -y, value) + overlap(y, image - z), z
+
+
+def random_signs(x: Vector) -> Vector:
+    """x with its entries' signs drawn afresh, so that sums over them do not cancel."""
+    return jax.tree.map(lambda v, draw: v * jnp.sign(draw.real), x, noise_like(x))
+
+
+def row_violation(forward: Map, x: Vector, image: Vector, z: Vector) -> Array:
+    """The worst |Ax − z|ᵢ over Σⱼ|aᵢⱼxⱼ| + |zᵢ|, with that sum estimated from below."""
+    size = lambda a, b, c: jnp.maximum(jnp.abs(a), jnp.abs(b)) + jnp.abs(c)
+    rows = jax.tree.map(size, image, forward(random_signs(x)), z)
+    least = VANISHING_ROW * tree.total(rows) / max(tree.size(rows), 1)
+    share = lambda miss, row: ratio(jnp.abs(miss), jnp.maximum(row, least))
+    return tree.largest(jax.tree.map(share, image - z, rows))
+
+
+def data_size(terms: Callable[[Vector], Sequence[Scalar]], x: Vector, start: Scalar) -> Array:
+    """The size of the objective's finite terms at 0.
+
+    Where those vanish, it is their size at x with random signs, plus `start`.
+    """
+    scrambled = random_signs(x)
+
+    def size(factor: Array) -> tuple[Array, Array]:
+        return factor + 1, sum(jnp.abs(finite_or_zero(v)) for v in terms(scrambled * factor))
+
+    at_origin, at_x = control.scan(size, jnp.zeros((), tree.real_dtype(x)), 2)[1]
+    return first_usable(at_origin, at_x + start)
+
+
+def start_if_shrunk(value: Array, size: Array, first_size: Array) -> Array:
+    """The objective's size at the start, if x has since all but vanished, and else 0.
+
+    A problem whose solution and data are 0 has no other scale.
+    """
+    return jnp.where(size <= tree.epsilon(size) ** 0.5 * first_size, value, 0)
