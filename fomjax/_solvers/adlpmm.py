@@ -10,6 +10,7 @@ so it may be reflected and averaged with an anchor, as in Halpern's iteration.
 
 from __future__ import annotations
 
+import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import options
 from fomjax._engine.accuracy import Certificate
+from fomjax._engine.capture import Layout, call_compiled
+from fomjax._solvers.scaled_quadratic import is_dense_quadratic, quadratic_in
 from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
@@ -30,7 +33,7 @@ from fomjax._solvers import primal_dual as pd
 from fomjax._solvers.blocks import Scalable
 from fomjax._solvers.certificates import overlap
 from fomjax._solvers.operator_norm import estimate_norm
-from fomjax._solvers.restarts import Clock, Pace, adapt
+from fomjax._solvers.restarts import BUDGET, Clock, Pace, adapt, restrain
 from fomjax._solvers.scaling import Units, equilibrate, map_in, ones_like, over, term_in, times
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
@@ -87,14 +90,29 @@ class Adlpmm(Method):
         self.f, self.g, self.A, self.rho = f, g, A, rho
         self.restart, self.unrolled = checks.as_flag(restart, "restart"), False
         free = rho is None and A.norm is None  # the user's numbers refer to the user's units
+        self.units: Units | None = None  # if chosen beforehand, f is in them already
         self.rescales = free and f.has_blocks, free and g.has_blocks
+
+    def with_scaled_quadratic(self, f: Any, like: Vector) -> Self:
+        """This method with its units chosen now, if f must be factored again in them."""
+        if self.rho is not None or self.A.norm is not None or not is_dense_quadratic(f, like):
+            return self
+        free = self._replace(f=Scalable(None, "f", like), rescales=(True, self.rescales[1]))
+        units = call_compiled(_choose_units, lax.stop_gradient((free, like)))
+        return free._replace(f=quadratic_in(f, units.x), units=units)
+
+    def choose_units(self, x: Vector) -> Units:
+        y, pairs = self.A.forward.zeros(), zip((self.f, self.g), self.rescales, strict=True)
+        units = equilibrate(self.A, x, y, *(h if used else None for h, used in pairs))
+        return Units(units.x or ones_like(x), units.z or ones_like(y))
 
     def for_unrolling(self) -> Self:
         return self._replace(unrolled=True)
 
     def _terms(self, units: Units) -> tuple[Proximable, Proximable, Linear]:
         units = Units(*(u if used else None for u, used in zip(units, self.rescales, strict=True)))
-        return term_in(self.f, units.x), term_in(self.g, units.z), map_in(self.A, units)
+        f = term_in(self.f, units.x) if self.units is None else self.f
+        return f, term_in(self.g, units.z), map_in(self.A, units)
 
     def _survey(self, units: Units, x: Vector, Ax: Vector) -> tuple[Array, pd.Scales]:
         """‖A‖, and the problem's scales as seen from x."""
@@ -111,10 +129,7 @@ class Adlpmm(Method):
         return norm, pd.Scales.at_start(length, edge, slope, f.value(x), g.value(Ax))
 
     def init(self, x0: Vector, memory: AdlpmmState | None) -> Iterate:
-        y = self.A.forward.zeros()
-        pairs = zip((self.f, self.g), self.rescales, strict=True)
-        units = equilibrate(self.A, x0, y, *(h if used else None for h, used in pairs))
-        units = Units(units.x or ones_like(x0), units.z or ones_like(y))
+        y, units = self.A.forward.zeros(), self.units or self.choose_units(x0)
         A, x = self._terms(units)[2], over(x0, units.x)
         Ax, pulled = A.forward(x), tree.zeros_like(x)
         norm, scales = lax.optimization_barrier(self._survey(units, x, Ax))
@@ -140,7 +155,7 @@ class Adlpmm(Method):
         same = resuming.unchanged((units, norm), (last.units, last.norm))
         same &= resuming.unchanged(self._fingerprint(last), memory.fingerprint, loosely=True)
         if self.rho is not None:
-            same &= resuming.unchanged(fresh.epoch.pace, last.epoch.pace)
+            same &= resuming.unchanged(fresh.epoch.pace[:2], last.epoch.pace[:2])
         return tree.where(same, last, fresh)
 
     def _begin_at(
@@ -155,7 +170,7 @@ class Adlpmm(Method):
         units: Units,
     ) -> Iterate:
         rho = rho if self.rho is None else self.rho
-        pace = Pace(rho, norm, norm / 32)
+        pace = Pace(rho, norm, norm / 32, 0 * norm + BUDGET)
         p, zero, count = x + pace.tau * pulled, jnp.zeros_like(norm), jnp.int32(0)
         sizes = pd.Sizes(scales.length, scales.slope, zero, zero)
         measure = pd.Measure(zero, zero, rho, rho)
@@ -201,7 +216,7 @@ class Adlpmm(Method):
         self, old: Iterate, new: Iterate, subgradient: Vector
     ) -> tuple[pd.Sizes, pd.Measure, Clock]:
         old, new, subgradient = lax.stop_gradient((old, new, subgradient))
-        (rho, eta, _), norm, last = new.epoch.pace, new.norm, old.sizes
+        (rho, eta, *_), norm, last = new.epoch.pace, new.norm, old.sizes
         # Dividing by the last step's size keeps the squares in range without a pass for the peak.
         length = first_usable(last.x + last.primal + (last.y + last.dual) / rho, 1)
         slope = rho * length
@@ -230,6 +245,7 @@ class Adlpmm(Method):
             if self.rho is None:
                 moves = tree.norm(x - epoch.x), tree.norm(y - epoch.y)
                 adapted = adapt(*lax.stop_gradient((pace, state.clock, *moves, state.norm)))
+                adapted = restrain(adapted, lax.stop_gradient(pace), state.sizes, scales)
                 adapted = adapted._replace(rho=pd.admissible(adapted.rho, state.measure, scales))
                 pace = tree.where(state.clock.total > 0, adapted, pace)
             value = lax.stop_gradient(f.value(x) + g.value(state.z))
@@ -253,16 +269,16 @@ class Adlpmm(Method):
         return Result(x, self.objective(state), memory, y, tree.norm(times(violation, units.z)))
 
     def certificate(self, state: Iterate) -> Certificate:
-        (f, g, _), value, scales = self._terms(state.units), self.objective(state), state.scales
-        of_g, z = certificates.split_gap(g, state.Ax, state.y, value)
-        gap = certificates.linearised_gap(f, state.x, state.pulled, value) + of_g
-        x, Ax, z = times(state.x, state.units.x), *(times(v, state.units.z) for v in (state.Ax, z))
-        terms = lambda x: (self.f.value(x), self.g.value(self.A.forward(x)))
+        (f, g, A), value, scales = self._terms(state.units), self.objective(state), state.scales
+        x, y, Ax = state.x, state.y, state.Ax
+        of_g, z = certificates.split_gap(g, Ax, y, value)
+        gap = certificates.linearised_gap(f, x, state.pulled, value) + of_g
+        terms = lambda x: (f.value(x), g.value(A.forward(x)))
         start = certificates.start_if_shrunk(scales.peak, state.sizes.x, scales.length)
-        cancelled = overlap(state.x, state.pulled) + overlap(state.Ax, state.y)
-        violation = certificates.row_violation(self.A.forward, x, Ax, z)
         data = lambda: certificates.data_size(terms, x, start)
-        return Certificate(value, gap, data, cancelled, violation)
+        in_rows = functools.partial(times, unit=state.units.z)  # the promise is in the user's units
+        violation = certificates.row_violation(lambda x: in_rows(A.forward(x)), x, *map(in_rows, (Ax, z)))
+        return Certificate(value, gap, data, overlap(x, state.pulled) + overlap(Ax, y), violation)
 
     def _arguments(self, x: Vector, y: Vector, last: Iterate) -> tuple[Any, Any]:
         """The arguments at which the two proxes give back x and Ax, if (x, y) is optimal."""
@@ -284,6 +300,11 @@ class Adlpmm(Method):
         x, y = over(x, units.x), times(dual, units.z)
         for_f, for_g = fixed._arguments(x, y, memory.last)
         return f.envelope(*for_f) + g.envelope(*for_g) + tree.inner(y, A.forward(x))
+
+
+def _choose_units(layout: Layout, leaves: list[Any]) -> Units:
+    method, x = layout.unpack(leaves)
+    return method.choose_units(x)
 
 
 @spell_checked
@@ -339,6 +360,6 @@ def adlpmm(
         linear = Linear(A, "A", x)
         terms = Scalable(f, "f", x), Scalable(g, "g", linear.forward.zeros())
         penalty = None if rho is None else options.positive(rho, "rho", tree.real_dtype(x))
-        return Adlpmm(*terms, linear, penalty, restart)
+        return Adlpmm(*terms, linear, penalty, restart).with_scaled_quadratic(f, x)
 
     return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

@@ -127,13 +127,13 @@ def jacobi_metric(g: Scalable, diagonal: Vector) -> Vector:
     return over(ones_like(sizes) / typical, _as_units(sizes, 2 * MAX_EXPONENT))
 
 
-def column_units(A: Linear, f: Scalable, x: Vector, z: Vector, floor: Scalar = 0.0) -> Vector:
+def column_units(A: Linear, f: Any, x: Vector, z: Vector, floor: Scalar = 0.0) -> Vector:
     """Units of x that even out the columns of A, of which none counts as shorter than `floor`."""
     sizes = f.pool(_row_norms(A.adjoint, z, x))
     return over(ones_like(x), _as_units(jax.tree.map(lambda size: size + floor, sizes)))
 
 
-def equilibrate(A: Linear, x: Vector, z: Vector, f: Scalable | None, g: Scalable | None) -> Units:
+def equilibrate(A: Linear, x: Vector, z: Vector, f: Any, g: Any) -> Units:
     """Even out the columns for f(x), the rows for g(Ax), or both in turn."""
     A, x, z = lax.stop_gradient((A, x, z))
 
