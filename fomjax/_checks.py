@@ -18,10 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax._node import Node
+from fomjax._node import Node, snapshot
 from fomjax._tree import PyTree, Scalar
 
 T = TypeVar("T")
+
+DATA_ROUNDING = 5e-6
+"""The relative error that a check on a matrix allows each entry, whatever its type is now. It is
+that of a number printed with six digits, as by %g, and covers some arithmetic in float32."""
 
 
 def is_concrete(*trees: PyTree) -> bool:
@@ -95,7 +99,7 @@ def as_array(value: Any, name: str) -> Array:
     """One floating-point array, still concrete inside `jit` if `value` was.
 
     Python numbers, integers and Booleans become weakly typed, so that they take the precision of
-    whatever they meet. Half precision becomes float32.
+    whatever they meet. Half precision becomes float32. Host data are copied.
     """
     if hasattr(value, "todense"):
         value = value.todense()
@@ -109,6 +113,8 @@ def as_array(value: Any, name: str) -> Array:
         if isinstance(value, np.ndarray) and value.dtype.kind in "iu":
             wide = np.abs(value.astype(float)).max(initial=0) >= 2**31  # would wrap as int32
             value = value.astype(float) if wide else value
+        if isinstance(value, np.ndarray):
+            value = snapshot(value)
         return _floating(value if isinstance(value, jax.Array) else jax.device_put(value))
 
 

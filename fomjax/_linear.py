@@ -13,7 +13,7 @@ from jax import Array
 from fomjax import _checks as checks
 from fomjax import _tree as tree
 from fomjax._control import full_precision, is_split, zeros_of
-from fomjax._node import Node, hold
+from fomjax._node import Node, hold, snapshot
 from fomjax._tree import PyTree, Scalar
 
 
@@ -145,7 +145,7 @@ def _gather_and_add(values: Array, x: Array, source: Array, target: Array, lengt
 def _sparse(A: Any, name: str) -> Sparse:
     with jax.ensure_compile_time_eval():
         values, *indices = _coordinates(A)
-        rows, columns = (v if isinstance(v, jax.Array) else jax.device_put(v) for v in indices)
+        rows, columns = (v if isinstance(v, jax.Array) else snapshot(v) for v in indices)
     return Sparse(checks.as_array(values, name), rows, columns, tuple(map(int, A.shape)))
 
 

@@ -9,6 +9,23 @@ from typing import Any, ClassVar, Self
 import jax
 import numpy as np
 
+ALIGNMENT = 64
+"""In bytes. XLA's CPU back end takes over a host buffer that is so aligned, and copies others."""
+
+
+def snapshot(array: np.ndarray) -> jax.Array:
+    """The values that a NumPy array has now, as a concrete JAX array.
+
+    `jax.device_put` may share the caller's memory, or read it after returning.
+    """
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(array.dtype))
+    size = array.size * dtype.itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    own = memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(array.shape)
+    own[...] = array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(own)
+
 
 class Node:
     """An object whose attributes are pytree children, except those that `_static` names."""
@@ -52,6 +69,9 @@ def hold(function: Any, name: str) -> Callable[..., Any]:
     if not callable(function):
         raise TypeError(f"{name} must be callable, got {type(function).__name__}")
     leaves = jax.tree.leaves(function)
-    if all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves):
+    if not all(isinstance(leaf, jax.Array | np.ndarray | float) for leaf in leaves):
+        return _Opaque(function)
+    if not any(isinstance(leaf, np.ndarray) for leaf in leaves):
         return function
-    return _Opaque(function)
+    # The copies stay NumPy arrays, which the callable may rely on.
+    return jax.tree.map(lambda v: v.copy() if isinstance(v, np.ndarray) else v, function)

@@ -14,7 +14,9 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 from fomjax._node import Node
@@ -113,14 +115,25 @@ class Program:
         )
 
     def is_affine(self, results: slice) -> bool:
-        """Whether these results are, by their construction, affine in the arguments."""
+        """Whether these results are, by their construction, affine in the arguments.
+
+        Rounding to a precision below the arguments' is not affine.
+        """
         degrees: dict[Any, int] = dict.fromkeys(range(self.arity), 1)
+        arguments = [
+            kind
+            for operation in self.operations
+            for source, kind in zip(operation.inputs, operation.types, strict=False)
+            if isinstance(source, int) and source < self.arity
+        ]
+        epsilon = min(map(_epsilon, arguments), default=0.0)
 
         def degree(source: int | Constant) -> int:
             return 0 if isinstance(source, Constant) else degrees.get(source, 0)
 
         for equation, inputs, outputs in self.operations:
-            degrees.update(dict.fromkeys(outputs, _degree(equation, [*map(degree, inputs)])))
+            found = _degree(equation, [*map(degree, inputs)], epsilon)
+            degrees.update(dict.fromkeys(outputs, found))
         return all(degree(source) <= 1 for source in self.results[results])
 
 
@@ -272,13 +285,21 @@ _LINEAR = frozenset(
 )
 
 
-def _degree(equation: Any, inputs: list[int]) -> int:
-    """0 for a constant, 1 for an affine function of the arguments, 2 for anything else."""
+def _epsilon(kind: Any) -> float:
+    """The machine epsilon of a type; ∞ if it is not floating."""
+    is_floating = jax.dtypes.issubdtype(kind.dtype, np.inexact)
+    return float(jnp.finfo(kind.dtype).eps) if is_floating else math.inf
+
+
+def _degree(equation: Any, inputs: list[int], epsilon: float) -> int:
+    """0 for a constant, 1 for a function that is affine to within `epsilon`, and else 2."""
     name, highest = equation.primitive.name, max(inputs, default=0)
     if highest == 0:
         return 0
-    if not all(jax.dtypes.issubdtype(v.aval.dtype, np.inexact) for v in equation.outvars):
+    if any(_epsilon(variable.aval) > epsilon for variable in equation.outvars):
         return _NONLINEAR
+    if isinstance(equation.params.get("precision"), lax.DotAlgorithm | lax.DotAlgorithmPreset):
+        return _NONLINEAR  # a named algorithm may round its factors
     if name in _PRODUCTS:
         return min(sum(inputs), _NONLINEAR)
     is_linear = (

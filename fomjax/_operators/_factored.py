@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
@@ -20,6 +22,9 @@ from fomjax._operators._spectral import finite_part, hermitian_part
 from fomjax._tree import PyTree, Scalar
 
 _MAX_NEWTON_STEPS = 100
+_EXACT_BITS = 16
+"""Numbers whose mantissas all fit in this many bits are taken as exact, as counts and stencils are.
+Rounding to float32 leaves a number so short only once in 128 times."""
 
 
 def _by_row(vector: Array, like: Array) -> Array:
@@ -58,19 +63,46 @@ def _matrix_and_target(A: Any, b: Any, *, square: bool = False) -> tuple[Array, 
     return A, b
 
 
-@jax.jit
-def _diagonalise(A: Array) -> tuple[Array, Array, Array, Array]:
+def _entry_rounding(A: Any) -> float:
+    """The relative error to allow in the entries of a matrix as it was given."""
+    dtype = getattr(A, "dtype", None)
+    is_float = isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, np.floating)
+    is_half = is_float and np.dtype(dtype).itemsize < 4
+    return float(jnp.finfo(dtype).eps) / 2 if is_half else checks.DATA_ROUNDING
+
+
+@full_precision()
+@functools.partial(jax.jit, static_argnums=1)
+def _diagonalise(A: Array, rounding: float) -> tuple[Array, Array, Array, Array, Array]:
+    """The semidefinite matrix that A stands for, with its eigenvalues and eigenvectors; the least
+    eigenvalue of A itself; and whether rounding accounts for the difference."""
     A = hermitian_part(A)
     safe, finite = finite_part(A)
     values, vectors = jnp.linalg.eigh(safe)
-    return A, jnp.maximum(values, 0), vectors, finite & (values[0] >= -tolerance(A) * values[-1])
+    noise = tolerance(A) * values[-1]
+    clean = values[0] >= -noise
+    # Rounding moves Aᵢⱼ by at most rounding·√(AᵢᵢAⱼⱼ), and n² such errors have a norm of about 2√n
+    # times that. Measured against the diagonal, a variable in large units hides no other's fault.
+    slack = 2 * len(A) ** 0.5 * rounding * jnp.diag(safe).real + noise
+    rounded = tree.all_finite(jnp.linalg.cholesky(safe + jnp.diag(slack).astype(A.dtype)))
+    # The gradient uses the matrix and the prox its factors, so both must lose the negative part.
+    negative = jnp.where(clean, 0, jnp.minimum(values, 0))
+    A -= hermitian_part(vectors @ (_by_row(negative, vectors) * adjoint(vectors)))
+    return A, jnp.maximum(values, 0), vectors, values[0], finite & (clean | rounded)
 
 
 def quadratic_parameters(A: Any, b: Any) -> tuple[Array, ...]:
     """The Hermitian part of A, b, and the eigenvalues and eigenvectors."""
+    rounding = _entry_rounding(A)
     A, b = _matrix_and_target(A, b, square=True)
-    A, values, vectors, convex = checks.compute(_diagonalise, A)
-    message = "A must be positive semidefinite, but (A + A.T)/2 has a negative eigenvalue"
+    A, values, vectors, least, convex = checks.compute(lambda A: _diagonalise(A, rounding), A)
+    message = "A must be positive semidefinite"
+    if checks.is_concrete(least):
+        message += (
+            f", but the least eigenvalue of (A + A.T)/2 is {float(least):.3g}, a negative "
+            f"eigenvalue beyond rounding (the largest is {np.asarray(values)[-1]:.3g}): "
+            "fomjax.proj_psd(A) is the nearest matrix that would do"
+        )
     return A, checks.nan_unless(checks.require_flag(convex, message), b), values, vectors
 
 
@@ -122,6 +154,14 @@ def _qr_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (Q, R), (Y - Q @ upper, upper @ R)
 
 
+def _was_single(A: Array) -> Array:
+    """Whether the entries of A look as if they have been rounded to float32."""
+    parts = lax.stop_gradient(jnp.stack([A.real, A.imag]))
+    kind, single = jnp.finfo(parts.dtype), jnp.finfo(np.float32)
+    fits = lambda bits: jnp.all(lax.reduce_precision(parts, kind.nexp, bits) == parts)
+    return fits(single.nmant) & ~fits(_EXACT_BITS)
+
+
 @jax.jit
 def _orthonormalise(A: Array) -> tuple[Array, Array, Array]:
     """A = R*·Q, where Q has orthonormal rows, and whether A has full row rank."""
@@ -129,7 +169,12 @@ def _orthonormalise(A: Array) -> tuple[Array, Array, Array]:
     # Scaling a row changes neither the rank nor the accuracy of the factors.
     safe, finite = finite_part(R / jnp.max(jnp.abs(R), axis=0, keepdims=True))
     values = jnp.linalg.svd(safe, compute_uv=False)
-    return adjoint(Q), R, finite & (values[-1] > 4 * tree.epsilon(A) * len(A) ** 0.5 * values[0])
+    # Rows that only rounding sets apart would add a constraint that is made of noise.
+    stored = jnp.where(_was_single(A), float(np.finfo(np.float32).eps) / 2, 0)
+    rounding = jnp.maximum(
+        4 * tree.epsilon(A) * len(A) ** 0.5 * values[0], stored * tree.norm(values)
+    )
+    return adjoint(Q), R, finite & (values[-1] > rounding)
 
 
 def _row_space(A: Array) -> tuple[Array, Array]:
@@ -137,6 +182,7 @@ def _row_space(A: Array) -> tuple[Array, Array]:
     if A.shape[0] > A.shape[1]:
         raise ValueError(f"{message}: it has shape {A.shape}")
     Q, R, independent = checks.compute(_orthonormalise, A)
+    message += ", to within the rounding of their entries: drop the redundant ones"
     return checks.nan_unless(checks.require_flag(independent, message), Q), R
 
 

@@ -220,7 +220,8 @@ class Linear(Node):
             y = random_like(self.forward.zeros(), 2)
             bend, mismatch = map(float, call_compiled(_linearity_errors, (self, u, v, y)))
         types = (*self.forward.in_types, *self.forward.out_types)
-        limit = max(float(jnp.finfo(kind.dtype).eps) for kind in types) ** 0.5
+        epsilon = max(float(jnp.finfo(kind.dtype).eps) for kind in types)
+        limit = max(epsilon**0.5, 2 * checks.DATA_ROUNDING)  # the map may work in float32 inside
         if not bend <= limit:
             raise ValueError(
                 f"{name} is not linear (or not finite): it needs {name}(u + cv) = {name}u + "

@@ -30,7 +30,8 @@ def _symmetric(X: Any) -> Array:
     X = checks.as_array(X, "X")
     if checks.is_concrete(X) and X.ndim == 2 and X.shape[0] == X.shape[1] and X.size:
         host = np.asarray(X)
-        if np.abs(host - host.conj().T).max() > tree.epsilon(X) ** 0.5 * np.abs(host).max():
+        limit = max(tree.epsilon(X) ** 0.5, 2 * checks.DATA_ROUNDING)
+        if np.abs(host - host.conj().T).max() > limit * np.abs(host).max():
             raise ValueError("X must be symmetric, and is not: pass (X + X.T) / 2")
     return X
 
