@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from fomjax import _host as host
 from fomjax._node import Node, snapshot
 from fomjax._tree import PyTree, Scalar
 
@@ -101,7 +102,9 @@ def as_array(value: Any, name: str) -> Array:
     Python numbers, integers and Booleans become weakly typed, so that they take the precision of
     whatever they meet. Half precision becomes float32. Host data are copied.
     """
-    if hasattr(value, "todense"):
+    if host.is_operator(value):
+        value = host.product_with(value, name).dense()
+    elif hasattr(value, "todense"):
         value = value.todense()
     if not isinstance(value, jax.Array | int | float | complex):
         value = _from_host(value, name) if is_concrete(value) else jnp.asarray(value)

@@ -1,4 +1,4 @@
-"""Linear maps: callables, dense matrices and sparse matrices behind one interface."""
+"""Linear maps: callables, dense and sparse matrices and host operators behind one interface."""
 
 from __future__ import annotations
 
@@ -11,21 +11,24 @@ import numpy as np
 from jax import Array
 
 from fomjax import _checks as checks
+from fomjax import _host as host
 from fomjax import _tree as tree
 from fomjax._control import full_precision, is_split, zeros_of
 from fomjax._node import Node, hold, snapshot
+from fomjax._opaque import apply_pair
 from fomjax._tree import PyTree, Scalar
 
 
 class LinearMap(Node):
     """A linear map x ↦ Ax between arrays or pytrees. It is a pytree.
 
-    Wherever a `LinearMap` is expected, a 2-D array, a JAX or SciPy sparse matrix, a bare callable
-    and None (the identity) work too.
+    Wherever a `LinearMap` is expected, a 2-D array, a JAX or SciPy sparse matrix, a SciPy or PyLops
+    operator, a bare callable and None (the identity) work too.
 
     Args:
         forward: x ↦ Ax, or a matrix.
         adjoint: y ↦ A*y, with ⟨Ax, y⟩ = ⟨x, A*y⟩. By default it comes from transposing `forward`.
+            With it, both may be `jax.pure_callback`s, and derivatives still pass through the map.
         norm: An upper bound on ‖A‖₂. By default solvers that need it estimate it.
 
     Example:
@@ -43,8 +46,10 @@ class LinearMap(Node):
         *,
         norm: Scalar | None = None,
     ) -> None:
-        _refuse_host_operator(forward, "forward")
-        self._map = hold(forward, "forward") if callable(forward) else _matrix(forward, "forward")
+        is_code = _is_function(forward)
+        self._map = hold(forward, "forward") if is_code else _matrix(forward, "forward")
+        if host.is_operator(adjoint):
+            adjoint = _matrix(adjoint, "adjoint")
         self._given_adjoint = None if adjoint is None else hold(adjoint, "adjoint")
         if norm is not None:
             self._norm = checks.as_scalar(norm, "norm")
@@ -63,11 +68,13 @@ class LinearMap(Node):
         return self._adjoint(checks.as_tree(y, "y"), like)
 
     def _forward(self, x: PyTree) -> PyTree:
-        return self._map(x)
+        if self._given_adjoint is None:
+            return self._map(x)
+        return apply_pair(self._map, self._given_adjoint, x)
 
     def _adjoint(self, y: PyTree, like: PyTree) -> PyTree:
         if self._given_adjoint is not None:
-            return self._given_adjoint(y)
+            return apply_pair(self._given_adjoint, self._map, y, like)
         if isinstance(self._map, LinearMap):
             return self._map._adjoint(y, like)
         if like is None:
@@ -137,6 +144,25 @@ class Sparse(BuiltIn):
         return _gather_and_add(jnp.conj(self.values), y, self.rows, self.columns, self.shape[1])
 
 
+class Host(LinearMap):
+    """An operator whose products are callbacks to its `matvec` and `rmatvec`."""
+
+    _static: ClassVar = ("product",)
+
+    def __init__(self, product: host.Product) -> None:
+        self.product = product
+
+    def _forward(self, x: PyTree) -> Array:
+        return apply_pair(self.product, lambda y: self.product.adjoint(y).reshape(x.shape), x)
+
+    def _adjoint(self, y: PyTree, like: PyTree) -> Array:
+        back = apply_pair(self.product.adjoint, lambda x: self.product(x).reshape(y.shape), y)
+        return back if like is None else back.reshape(like.shape)
+
+    def _is_from_user(self) -> bool:
+        return True
+
+
 def _gather_and_add(values: Array, x: Array, source: Array, target: Array, length: int) -> Array:
     terms = values.reshape(-1, *[1] * (x.ndim - 1)) * x.at[source].get(mode="fill", fill_value=0)
     return jax.ops.segment_sum(terms, target, length)
@@ -166,17 +192,14 @@ def _coordinates(A: Any) -> tuple[Any, Any, Any]:
     return A.data, A.row, A.col
 
 
-def _refuse_host_operator(A: Any, name: str) -> None:
-    if any(
-        base.__module__.startswith(("scipy.sparse.linalg", "pylops")) for base in type(A).__mro__
-    ):
-        raise TypeError(
-            f"{name} is a LinearOperator, whose products JAX cannot compile: pass the dense or "
-            "sparse matrix itself, or a function written with jax.numpy"
-        )
+def _is_function(A: Any) -> bool:
+    """Operators can be called too, and so can a Flax variable."""
+    return callable(A) and not host.is_operator(A) and not hasattr(A, "__jax_array__")
 
 
 def _matrix(A: Any, name: str) -> LinearMap:
+    if host.is_operator(A):
+        return Host(host.product_with(A, name))
     is_sparse = checks.is_scipy_sparse(A) or checks.is_jax_sparse(A)
     A = A if is_sparse else checks.as_array(A, name)
     if len(A.shape) != 2:
@@ -194,5 +217,4 @@ def as_linear_map(A: Any, name: str) -> LinearMap:
         return Identity()
     if isinstance(A, LinearMap):
         return A
-    _refuse_host_operator(A, name)
-    return LinearMap(A) if callable(A) else _matrix(A, name)
+    return LinearMap(A) if _is_function(A) else _matrix(A, name)

@@ -206,7 +206,9 @@ def test_a_matrix_that_is_not_one(holder):
     refused(f"{argument} must be .* numbers", use, pd.DataFrame(M).assign(label="a"))
     for A in (B, 2.0, M[None], scipy.sparse.coo_array(B)):
         refused(f"{argument} must be a 2-D matrix", use, A)
-    refused(f"{argument} is a LinearOperator", use, scipy.sparse.linalg.aslinearoperator(M))
+    operator = scipy.sparse.linalg.LinearOperator
+    refused(f"{argument} is an operator without rmatvec", use, operator(M.shape, M.dot))
+    refused(f"{argument} contains NaN", use, scipy.sparse.linalg.aslinearoperator(M * np.nan))
 
 
 SQUARE, NORMAL = M.T @ M, np.array([1.0, 2.0, 3.0])

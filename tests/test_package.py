@@ -21,9 +21,9 @@ MODULES = [fom, fom.functions, fom.sets, fom.toolbox, fom.optax, fom.plot]
 OPERATORS = ("__call__", "__add__", "__radd__", "__mul__", "__rmul__", "__truediv__")
 
 LAYERS = [
-    {"_tree", "_scalars", "_node", "_control", "_checks"},
+    {"_tree", "_scalars", "_node", "_control", "_checks", "_host"},
     {"_operators"},
-    {"_linear", "_function", "_set", "functions", "sets"},
+    {"_linear", "_opaque", "_function", "_set", "functions", "sets"},
     {"_engine"},
     {"_solvers"},
     {"toolbox", "optax", "plot"},

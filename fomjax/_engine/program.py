@@ -20,6 +20,7 @@ from jax import lax
 from jax.extend import core
 
 from fomjax._node import Node
+from fomjax._opaque import linear_p
 
 
 class Constant(NamedTuple):
@@ -304,6 +305,7 @@ def _degree(equation: Any, inputs: list[int], epsilon: float) -> int:
         return min(sum(inputs), _NONLINEAR)
     is_linear = (
         name in _LINEAR
+        or (name == linear_p.name and not any(inputs[: sum(equation.params["counts"])]))
         or (name == "div" and inputs[1] == 0)
         or (name == "integer_pow" and equation.params["y"] == 1)
     )

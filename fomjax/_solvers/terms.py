@@ -43,11 +43,16 @@ def _explained(error: Exception, name: str, examples: tuple[PyTree, ...]) -> Exc
     cause = str(error).partition("\n")[0]
     # NumPy wraps JAX's error in its own when a traced number is stored in an array.
     untraceable = any(isinstance(e, UNTRACEABLE) for e in (error, error.__cause__))
+    if "do not support JVP" in cause or "cannot be differentiated" in cause:
+        return TypeError(
+            f"{name} cannot be derived, as JAX cannot differentiate a callback: supply the "
+            "derivative, as in LinearMap(forward, adjoint) or Function(value, grad=...)"
+        )
     if untraceable or "arrays are immutable" in cause:
         return TypeError(
-            f"{name} cannot be traced by JAX: write it with jax.numpy and JAX arrays rather than "
-            "NumPy, SciPy, pandas or math, and with jnp.where rather than a Python if, a mask or "
-            "an assignment"
+            f"{name} cannot be traced by JAX: use jax.numpy and JAX arrays, not NumPy, SciPy, "
+            "pandas or math, and jnp.where, not an if, a mask or an assignment. Apply a linear "
+            "map in NumPy or C as LinearMap(a SciPy LinearOperator)"
         )
     if "positional argument" in cause:
         takes = "(x, alpha)" if name.startswith("the prox") else "one argument"
@@ -230,7 +235,7 @@ class Linear(Node):
         if not mismatch <= limit:
             raise ValueError(
                 f"the adjoint of {name} fails the dot-product test ⟨Ax, y⟩ = ⟨x, A*y⟩ (relative "
-                f"error {mismatch:.1g}): correct it, or leave it out to have it derived"
+                f"error {mismatch:.1g}): correct it or, if {name} is written in JAX, leave it out"
             )
 
 

@@ -16,6 +16,7 @@ from jax import Array
 from fomjax import _checks as checks
 from fomjax._engine import options
 from fomjax._function import Function
+from fomjax._host import is_operator
 from fomjax._linear import LinearMap
 from fomjax._solvers.line_search import Backtracking
 from fomjax._solvers.terms import UNTRACEABLE
@@ -174,7 +175,8 @@ def proximable(value: Handle, prox: Handle, name: str) -> Function:
 
 def linear_map(Afun: Any, Atfun: Handle, norm: float | None = None) -> LinearMap:
     """The map of Afun, which may also be a matrix, or empty for the identity."""
-    forward = (lambda x: x) if is_empty(Afun) else handle(Afun, "Afun") if callable(Afun) else Afun
+    is_handle = callable(Afun) and not is_operator(Afun)
+    forward = (lambda x: x) if is_empty(Afun) else handle(Afun, "Afun") if is_handle else Afun
     return LinearMap(forward, handle(Atfun, "Atfun"), norm=norm)
 
 
