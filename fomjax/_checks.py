@@ -63,10 +63,32 @@ def _is_number_list(value: Any) -> bool:
     )
 
 
-def _is_one_array(value: Any) -> bool:
+def is_wrapper(value: Any) -> bool:
+    """Whether this is a pytree that acts as the array inside it, as a Flax variable does."""
+    return hasattr(type(value), "__jax_array__") and not jax.tree_util.all_leaves([value])
+
+
+def unwrapped(value: Any) -> Any:
+    """The array inside a wrapper, or else the value itself."""
+    leaves = jax.tree.leaves(value) if is_wrapper(value) else []
+    return leaves[0] if len(leaves) == 1 else value
+
+
+def _is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def is_code_or_key(leaf: Any) -> bool:
+    """Whether this is a plain function or a PRNG key, which a model may hold beside its weights."""
+    return _is_key(leaf) or (callable(leaf) and not is_one_array(leaf))
+
+
+def is_one_array(value: Any) -> bool:
     """Whether this is no container. A function or a map counts, so as to be refused whole."""
+    if isinstance(value, list):
+        return _is_number_list(value) and bool(jax.tree.leaves(value))
     is_array = hasattr(value, "__array__") or hasattr(value, "todense")
-    return is_array or _is_number_list(value) or isinstance(value, Node)
+    return (is_array and not is_wrapper(value)) or isinstance(value, Node)
 
 
 def _from_host(value: Any, name: str) -> np.ndarray:
@@ -102,6 +124,11 @@ def as_array(value: Any, name: str) -> Array:
     Python numbers, integers and Booleans become weakly typed, so that they take the precision of
     whatever they meet. Half precision becomes float32. Host data are copied.
     """
+    value = unwrapped(value)
+    if isinstance(value, jax.Ref):
+        value = value[...]
+    if _is_key(value):
+        raise TypeError(f"{name} must be a number or an array of numbers, got a PRNG key")
     if host.is_operator(value):
         value = host.product_with(value, name).dense()
     elif hasattr(value, "todense"):
@@ -129,10 +156,19 @@ def _floating(array: Array) -> Array:
 
 def as_tree(value: Any, name: str) -> PyTree:
     """An array, or a pytree of arrays. A nested list of plain numbers is one array."""
-    tree = jax.tree.map(lambda leaf: as_array(leaf, name), value, is_leaf=_is_one_array)
+    if is_wrapper(value) or _is_number_list(value):
+        return as_array(value, name)
+    convert = lambda path, leaf: as_array(leaf, name + jax.tree_util.keystr(path))
+    tree = jax.tree.map_with_path(convert, value, is_leaf=is_one_array)
     if not jax.tree.leaves(tree):
         raise TypeError(f"{name} must be an array or a pytree of arrays, got {value!r}")
     return tree
+
+
+def as_parameter(value: Any, name: str) -> PyTree:
+    """`as_tree`, for data laid out like a point. A model's functions and keys become None."""
+    drop = lambda path, leaf: None if path and is_code_or_key(leaf) else leaf
+    return as_tree(jax.tree.map_with_path(drop, value, is_leaf=is_one_array), name)
 
 
 def as_scalar(value: Any, name: str) -> Array:
@@ -255,8 +291,13 @@ def fit(parameter: PyTree, x: PyTree, name: str, point: str = "x") -> PyTree:
             raise mismatch
         return jnp.broadcast_to(part, shape) if jnp.ndim(part) else part
 
+    def over(part: Any, subtree: PyTree) -> PyTree:
+        if part is None and jax.tree.leaves(subtree):
+            raise mismatch
+        return jax.tree.map(lambda leaf: spread(unwrapped(part), leaf), subtree)
+
     try:
-        return jax.tree.map(lambda p, sub: jax.tree.map(lambda v: spread(p, v), sub), parameter, x)
+        return jax.tree.map(over, parameter, x, is_leaf=lambda p: p is None or is_wrapper(p))
     except ValueError:
         raise mismatch from None
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax import _checks as checks
+from fomjax import _model as model
 from fomjax import _tree as tree
 from fomjax._control import full_precision
 from fomjax._linear import LinearMap, as_linear_map
@@ -63,12 +64,14 @@ class Function(Node):
     @full_precision()
     def __call__(self, x: PyTree) -> Array:
         """f(x)."""
-        return self._value(checks.as_tree(x, "x"))
+        with model.split(x, "x").in_use() as x:
+            return self._value(x)
 
     @full_precision()
     def grad(self, x: PyTree) -> PyTree:
         """∇f(x): a subgradient where f is not smooth, the Jacobian if f is vector-valued."""
-        return self._grad(checks.as_tree(x, "x"))
+        with (parts := model.split(x, "x")).in_use() as x:
+            return parts.as_gradient(self._grad(x))
 
     @full_precision()
     def prox(self, x: PyTree, alpha: Scalar) -> PyTree:
@@ -76,13 +79,15 @@ class Function(Node):
         require_oracle(self, "prox", "this function")
         alpha = inputs.step(alpha)
         valid = checks.is_concrete(alpha) or alpha >= 0  # a projection would ignore a NaN
-        return checks.nan_unless(valid, self._prox(checks.as_tree(x, "x"), alpha))
+        with (parts := model.split(x, "x")).in_use() as x:
+            return parts.join(checks.nan_unless(valid, self._prox(x, alpha)))
 
     @full_precision()
     def grad_conj(self, y: PyTree) -> PyTree:
         """∇f*(y) = argmax_u ⟨u, y⟩ − f(u)."""
         require_oracle(self, "grad_conj", "this function")
-        return self._grad_conj(checks.as_tree(y, "y"))
+        with (parts := model.split(y, "y")).in_use() as y:
+            return parts.join(self._grad_conj(y))
 
     def shift(self, b: PyTree) -> Function:
         """The function x ↦ f(x − b)."""
@@ -117,16 +122,19 @@ class Function(Node):
     # What subclasses override and solvers call. These take arrays and trust alpha.
 
     def _value(self, x: PyTree) -> Array:
-        return self._given["value"](x)
+        return self._given["value"](model.whole(x))
 
     def _grad(self, x: PyTree) -> PyTree:
-        return self._given["grad"](x) if self._has("grad") else differentiate(self._value, x)
+        return self._point_from("grad", x) if self._has("grad") else differentiate(self._value, x)
 
     def _prox(self, x: PyTree, alpha: Scalar) -> PyTree:
-        return self._given["prox"](x, alpha)
+        return self._point_from("prox", x, alpha)
 
     def _grad_conj(self, y: PyTree) -> PyTree:
-        return self._given["grad_conj"](y)
+        return self._point_from("grad_conj", y)
+
+    def _point_from(self, oracle: str, x: PyTree, *rest: Scalar) -> PyTree:
+        return model.variables_in(self._given[oracle](model.whole(x), *rest), x)
 
     def _has(self, trait: str) -> bool:
         """Whether f has a trait.

@@ -12,6 +12,7 @@ from jax import Array
 
 from fomjax import _checks as checks
 from fomjax import _host as host
+from fomjax import _model as model
 from fomjax import _tree as tree
 from fomjax._control import full_precision, is_split, zeros_of
 from fomjax._node import Node, hold, snapshot
@@ -59,40 +60,52 @@ class LinearMap(Node):
     @full_precision()
     def __call__(self, x: PyTree) -> PyTree:
         """Ax."""
-        return self._forward(checks.as_tree(x, "x"))
+        with model.split(x, "x").in_use() as x:
+            return self._forward(x)
 
     @full_precision()
     def adjoint(self, y: PyTree, like: PyTree = None) -> PyTree:
         """A*y. A map given by a callable alone needs `like`, any point of the shape of x."""
-        like = None if like is None else checks.as_tree(like, "like")
-        return self._adjoint(checks.as_tree(y, "y"), like)
+        parts = model.Parts(None, ()) if like is None else model.split(like, "like")
+        with parts.in_use() as like:
+            return parts.as_gradient(self._adjoint(checks.as_tree(y, "y"), like))
 
     def _forward(self, x: PyTree) -> PyTree:
         if self._given_adjoint is None:
-            return self._map(x)
-        return apply_pair(self._map, self._given_adjoint, x)
+            return self._call_map(x)
+        return apply_pair(self._call_map, lambda y: self._call_adjoint(y, x), x)
 
     def _adjoint(self, y: PyTree, like: PyTree) -> PyTree:
         if self._given_adjoint is not None:
-            return apply_pair(self._given_adjoint, self._map, y, like)
+            return apply_pair(lambda y: self._call_adjoint(y, like), self._call_map, y, like)
         if isinstance(self._map, LinearMap):
             return self._map._adjoint(y, like)
         if like is None:
             raise TypeError("like is needed: a callable alone does not tell the shape of x")
-        return self._transpose(y, like)
+        return derived_adjoint(self._forward, y, like)
 
-    def _transpose(self, y: PyTree, like: PyTree) -> PyTree:
-        # The pullback at zero is the transpose. Unlike jax.linear_transpose, it also takes maps
-        # that are written with loops or custom derivative rules.
-        origin = jax.tree.map(lambda leaf: zeros_of(jax.typeof(leaf)), like)
-        image, pull = jax.vjp(self._forward, origin)
-        return tree.conjugate(pull(tree.cast_like(tree.conjugate(y), image))[0])
+    def _call_map(self, x: PyTree) -> PyTree:
+        return self._map(model.whole(x))
+
+    def _call_adjoint(self, y: PyTree, like: PyTree) -> PyTree:
+        assert self._given_adjoint is not None
+        return model.variables_in(self._given_adjoint(y), like)
 
     def _is_from_user(self) -> bool:
         """Whether linearity or the adjoint rests on the user's word."""
         if isinstance(self._map, LinearMap) and self._given_adjoint is None:
             return self._map._is_from_user()
         return True
+
+
+def derived_adjoint(forward: Callable[[PyTree], PyTree], y: PyTree, like: PyTree) -> PyTree:
+    """A*y, as the pullback of x ↦ Ax at zero.
+
+    Unlike `jax.linear_transpose`, that takes maps written with loops or custom derivative rules.
+    """
+    origin = jax.tree.map(lambda leaf: zeros_of(jax.typeof(leaf)), like)
+    image, pull = jax.vjp(forward, origin)
+    return tree.conjugate(pull(tree.cast_like(tree.conjugate(y), image))[0])
 
 
 class BuiltIn(LinearMap):
@@ -123,7 +136,7 @@ class Dense(BuiltIn):
 
     def _adjoint(self, y: PyTree, like: PyTree) -> Array:
         if like is not None and is_split(self.matrix):
-            return self._transpose(y, like)  # which knows how the result is to be sharded
+            return derived_adjoint(self._forward, y, like)  # which knows the result's sharding
         # y @ A rather than A.T @ y, which XLA's CPU back end makes several times slower.
         return jnp.conj(jnp.conj(y).T @ self.matrix).T
 
@@ -194,7 +207,7 @@ def _coordinates(A: Any) -> tuple[Any, Any, Any]:
 
 def _is_function(A: Any) -> bool:
     """Operators can be called too, and so can a Flax variable."""
-    return callable(A) and not host.is_operator(A) and not hasattr(A, "__jax_array__")
+    return callable(A) and not host.is_operator(A) and not checks.is_wrapper(A)
 
 
 def _matrix(A: Any, name: str) -> LinearMap:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax import _checks as checks
+from fomjax import _model as model
 from fomjax import _tree as tree
 from fomjax._control import full_precision
 from fomjax._function import Entry, Function, Recipe, Scaled, Shifted
@@ -25,7 +26,8 @@ class Set(Function):
     @full_precision()
     def project(self, x: PyTree) -> PyTree:
         """The point of the set that is nearest to x."""
-        return self._prox(checks.as_tree(x, "x"), 1.0)
+        with (parts := model.split(x, "x")).in_use() as x:
+            return parts.join(self._prox(x, 1.0))
 
     @full_precision()
     def contains(self, x: PyTree, tol: Scalar | None = None) -> Array:
@@ -36,10 +38,10 @@ class Set(Function):
             tol: The distance from the set that is allowed, relative to ‖x‖. By default only
                 rounding is allowed for, as in the set's value.
         """
-        x = checks.as_tree(x, "x")
-        if tol is None:
-            return self._value(x) == 0
-        distance = tree.norm((Vector(x) - Vector(self._prox(x, 1.0))).tree)
+        with model.split(x, "x").in_use() as x:
+            if tol is None:
+                return self._value(x) == 0
+            distance = tree.norm((Vector(x) - Vector(self._prox(x, 1.0))).tree)
         return (distance <= inputs.amount(tol, "tol") * tree.norm(x)) & (distance < jnp.inf)
 
     def shift(self, b: PyTree) -> Set:

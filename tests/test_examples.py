@@ -75,6 +75,14 @@ def test_distributed(run):
         assert worst < 1e-5
 
 
+def test_flax_layer(run):
+    output = run(draws=False)
+    before, after = read(output, "fell from # to #")
+    assert after < before / 3
+    assert after < 1.1 * read(output, "true spectra it is #")
+    assert read(output, "learned spectra is #") >= 0
+
+
 def test_lasso_penalties(run):
     output = run()
     assert read(output, "within # of a central difference") < 1e-3

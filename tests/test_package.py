@@ -21,7 +21,7 @@ MODULES = [fom, fom.functions, fom.sets, fom.toolbox, fom.optax, fom.plot]
 OPERATORS = ("__call__", "__add__", "__radd__", "__mul__", "__rmul__", "__truediv__")
 
 LAYERS = [
-    {"_tree", "_scalars", "_node", "_control", "_checks", "_host"},
+    {"_tree", "_scalars", "_node", "_control", "_checks", "_host", "_model"},
     {"_operators"},
     {"_linear", "_opaque", "_function", "_set", "functions", "sets"},
     {"_engine"},

@@ -32,6 +32,11 @@ class Batch:
     def count(self) -> int:
         return math.prod(self.sizes)
 
+    @property
+    def is_symbolic(self) -> bool:
+        """Whether `jax.export` leaves the count open, so that no choice can depend on it."""
+        return jax.export.is_symbolic_dim(self.count)
+
     def within(self, size: int, mapped: Sequence[bool]) -> Batch:
         """This batch inside one more `vmap`."""
         return Batch(self.layout, (size, *self.sizes), (tuple(mapped), *self.mapped))

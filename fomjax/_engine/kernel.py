@@ -19,6 +19,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import device_count, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -95,6 +96,8 @@ def _weight(equation: Any) -> float:
 
 
 def _is_plain(kind: Any) -> bool:
+    if not isinstance(kind, jax.core.ShapedArray) or not isinstance(kind.dtype, np.dtype):
+        return False  # a ref, or a PRNG key
     mesh = kind.sharding.mesh
     is_half = kind.dtype.itemsize < 4 and kind.dtype.kind not in "biu"
     return not is_half and (mesh.size <= 1 or mesh.are_all_axes_manual)

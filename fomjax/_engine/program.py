@@ -162,7 +162,7 @@ def separate(traced: Any, *, hoist_numbers: bool = True) -> tuple[Program, list[
             if not isinstance(atom, core.Literal):
                 return names[atom]
             kind: Any = atom.aval
-            if kind.shape or (hoist and kind.dtype.kind in "fc"):
+            if kind.shape or (hoist and jnp.issubdtype(kind.dtype, jnp.inexact)):
                 return keep(np.asarray(atom.val, kind.dtype))
             return Constant(atom.val)
 

@@ -64,7 +64,7 @@ def _choose(batch: Batch, leaves: list[Any]) -> tuple[Batch, list[Any]]:
     """Take the shortcut if enough instances share its set-up. XLA drops whatever is not used."""
     problem, shortcut = batch.layout.unpack(leaves)
     numbers = {id(leaf): number for number, leaf in enumerate(leaves)}
-    if shortcut is not None:
+    if shortcut is not None and not batch.is_symbolic:
         levels = batch.levels(numbers[id(shortcut.setup)])
         if batch.count >= shortcut.break_even * math.prod(batch.sizes[level] for level in levels):
             problem = problem._replace(method=shortcut.method)
@@ -107,7 +107,7 @@ def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
     axes = control.varying_axes(problem.x0)
     pairs = zip(leaves, is_own, strict=True)
     can_index = all(control.varying_axes(leaf) >= axes for leaf, own in pairs if own)
-    if count == 0 or problem.options.lanes is None or not can_index:
+    if batch.is_symbolic or count == 0 or problem.options.lanes is None or not can_index:
         return lanes.run(batch, leaves, count)
     if problem.options.lanes != "auto":
         return lanes.run(batch, leaves, problem.options.lanes)

@@ -12,6 +12,7 @@ import numpy as np
 
 from fomjax import _checks as checks
 from fomjax import _control as control
+from fomjax import _model as model
 from fomjax import _tree as tree
 from fomjax._engine import derivatives
 from fomjax._engine.capture import Oracle
@@ -26,7 +27,10 @@ def solve(
     build: Callable[[Vector], Method], x0: PyTree, tol: Any, state: Any, options: Options
 ) -> Solution:
     """Run the method that `build` makes for points like `x0`."""
-    method, start = prepare(build, x0)
+    if isinstance(x0, Solution):
+        raise TypeError("x0 is a Solution: pass its .x, or its .state as state=")
+    with (parts := model.split(x0, "x0", is_start=True)).in_use() as x0:
+        method, start = prepare(build, x0)
     if method.has_condition and options.diff is None:
         options = dataclasses.replace(options, diff="implicit")
     if options.diff == "implicit" and not method.has_condition:
@@ -42,7 +46,7 @@ def solve(
         if status is not Status.CONVERGED and not expected:
             warn_unconverged(method.name, solution, float(problem.tol))
     dual = None if solution.dual is None else solution.dual.tree
-    return dataclasses.replace(solution, x=solution.x.tree, dual=dual)
+    return dataclasses.replace(solution, x=parts.join(solution.x.tree), dual=dual)
 
 
 def _is_array(leaf: Any) -> bool:
@@ -55,15 +59,12 @@ def prepare(build: Callable[[Vector], Method], x0: PyTree) -> tuple[Method, Vect
     The oracles are traced again if they widen the precision or, under `shard_map`, vary between
     devices. At a start that is typed as the same on all devices, autodiff would sum over them.
     """
-    if isinstance(x0, Solution):
-        raise TypeError("x0 is a Solution: pass its .x, or its .state as state=")
-    x0 = checks.as_tree(x0, "x0")
     checks.require_finite(x0, "x0")
     start = _cast(Vector(x0), tree.real_dtype(x0), control.varying_axes(x0))
     method = build(start)
     parts = jax.tree.leaves(method, is_leaf=lambda part: isinstance(part, Oracle))
     types = [t for p in parts for t in (p.out_types if isinstance(p, Oracle) else [jax.typeof(p)])]
-    firm = [t.dtype for t in types if not t.weak_type and t.dtype.kind in "fc"]
+    firm = [t.dtype for t in types if not t.weak_type and jnp.issubdtype(t.dtype, jnp.inexact)]
     dtype = jnp.finfo(jnp.result_type(tree.real_dtype(start), *firm)).dtype
     axes = control.varying_axes((start, types))
     if dtype == tree.real_dtype(start) and axes == control.varying_axes(start):

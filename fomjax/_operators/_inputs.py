@@ -41,14 +41,14 @@ def checked(tree: PyTree, holds: Callable[[Any], Any], message: str) -> PyTree:
 
 
 def real(value: PyTree, name: str) -> PyTree:
-    tree = checks.as_tree(value, name)
+    tree = checks.as_parameter(value, name)
     checks.require_real(tree, name)
     return tree
 
 
 def data(value: PyTree, name: str) -> PyTree:
     """An array or pytree of finite numbers."""
-    tree = checks.as_tree(value, name)
+    tree = checks.as_parameter(value, name)
     checks.require_finite(tree, name)
     return tree
 

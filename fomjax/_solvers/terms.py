@@ -16,7 +16,7 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.capture import Layout, Oracle, call_compiled
 from fomjax._function import SCALAR_SHAPES, Function, as_function, require_oracle
-from fomjax._linear import LinearMap, as_linear_map
+from fomjax._linear import LinearMap, as_linear_map, derived_adjoint
 from fomjax._node import Node
 from fomjax._scalars import first_usable
 from fomjax._tree import PyTree, Scalar, Vector
@@ -31,12 +31,31 @@ UNTRACEABLE = (
 
 def capture(name: str, function: Callable[..., Any], *examples: PyTree) -> Oracle:
     """Trace one of the user's oracles, and name it in any error."""
+    _require_known_shapes(examples, name)
     try:
-        return Oracle(function, *examples)
+        oracle = Oracle(function, *examples)
     except Misfit as error:
         raise ValueError(str(error)) from None
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         raise _explained(error, name, examples) from error
+    types = (kind for operation in oracle.program.operations for kind in operation.types)
+    if any(isinstance(kind, jax.ref.AbstractRef) for kind in types):
+        raise TypeError(
+            f"{name} uses a jax.Ref, but must work on arrays alone: read the value before the "
+            "solve, as with value = ref[...], and write to the ref after it"
+        )
+    _require_known_shapes(oracle, name)
+    return oracle
+
+
+def _require_known_shapes(arrays: PyTree, name: str) -> None:
+    for shape in map(jnp.shape, jax.tree.leaves(arrays)):
+        if any(map(jax.export.is_symbolic_dim, shape)):
+            raise TypeError(
+                f"{name} works on an array of the symbolic shape {shape}, but a problem's own "
+                "sizes must be numbers: export once for each size. The axis of a vmap around the "
+                "solve may be symbolic"
+            )
 
 
 def _explained(error: Exception, name: str, examples: tuple[PyTree, ...]) -> Exception:
@@ -267,7 +286,7 @@ def _linearity_errors(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
 def _most_suspect(A: Linear, y: Vector, back: Vector) -> Vector:
     """The direction of the entry in which A*y is furthest from the derived adjoint's."""
     try:
-        derived = LinearMap(lambda x: A.forward(x))._transpose(y, back)
+        derived = derived_adjoint(A.forward, y, back)
     except (TypeError, ValueError, NotImplementedError):  # why an adjoint may have been supplied
         return tree.zeros_like(back)
     error = back - derived

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax import _checks as checks
+from fomjax import _model as model
+from fomjax import _tree as tree
 from fomjax._function import INHERITED, Derived, Function, as_function
 from fomjax._set import Set
 from fomjax._tree import PyTree, Scalar
@@ -26,7 +28,7 @@ class Separable(Function):
     def __init__(self, terms: list[Function], structure: Any) -> None:
         self._terms, self._structure = terms, structure
 
-    def _each(self, oracle: Callable[[Function, PyTree], Any], x: PyTree) -> list[Any]:
+    def _pairs(self, x: PyTree) -> list[tuple[Function, PyTree]]:
         try:
             parts = self._structure.flatten_up_to(x)
         except (TypeError, ValueError):
@@ -34,19 +36,30 @@ class Separable(Function):
                 f"x has shape {checks.shapes(x)} but the separable function has the structure "
                 f"{self._structure}: x needs one part in the place of each function"
             ) from None
-        return [oracle(f, part) for f, part in zip(self._terms, parts, strict=True)]
+        return list(zip(self._terms, parts, strict=True))
+
+    def _each(self, oracle: Callable[[Function, PyTree], PyTree], x: PyTree) -> PyTree:
+        def apply(f: Function, part: PyTree) -> PyTree:
+            if not tree.size(part):  # empty, masked out, or not a variable
+                return part
+            array = checks.unwrapped(part)
+            result = oracle(f, array)
+            return result if array is part else jax.tree.map(lambda _: result, part)
+
+        return self._structure.unflatten(apply(f, part) for f, part in self._pairs(x))
 
     def _value(self, x: PyTree) -> Array:
-        return functools.reduce(operator.add, self._each(lambda f, v: f._value(v), x))
+        values = [f._value(checks.unwrapped(part)) for f, part in self._pairs(x) if tree.size(part)]
+        return functools.reduce(operator.add, values or [jnp.zeros((), tree.real_dtype(x))])
 
     def _grad(self, x: PyTree) -> PyTree:
-        return self._structure.unflatten(self._each(lambda f, v: f._grad(v), x))
+        return self._each(lambda f, v: f._grad(v), x)
 
     def _prox(self, x: PyTree, alpha: Scalar) -> PyTree:
-        return self._structure.unflatten(self._each(lambda f, v: f._prox(v, alpha), x))
+        return self._each(lambda f, v: f._prox(v, alpha), x)
 
     def _grad_conj(self, y: PyTree) -> PyTree:
-        return self._structure.unflatten(self._each(lambda f, v: f._grad_conj(v), y))
+        return self._each(lambda f, v: f._grad_conj(v), y)
 
     def _has(self, trait: str) -> bool:
         quantifier = any if trait in INHERITED else all
@@ -57,23 +70,68 @@ class SeparableSet(Set, Separable):
     pass
 
 
+class _Unmarked(Function):
+    """A bare callable in a model: a term if it meets a variable, and else an activation."""
+
+    _static: ClassVar = ("_name",)
+
+    def __init__(self, value: Callable[[Any], Any], name: str) -> None:
+        super().__init__(value)
+        self._name = name
+
+    def _has(self, trait: str) -> bool:
+        return trait == "prox"
+
+    def _point_from(self, oracle: str, x: PyTree, *rest: Scalar) -> PyTree:
+        raise TypeError(f"{self._name} has no {oracle}: use an entry of fomjax.functions or sets")
+
+
+def _is_pattern(node: Any) -> bool:
+    """Whether a pytree that can be called holds terms, rather than being one."""
+    if isinstance(node, jax.tree_util.Partial):
+        return False
+    if not (model.is_model(node) or checks.is_wrapper(node)):
+        return False
+    parts = jax.tree.leaves(node, is_leaf=lambda f: f is None or isinstance(f, Function))
+    if any(isinstance(f, Function) for f in parts):
+        return True
+    return bool(parts) and all(f is None or callable(f) for f in parts)
+
+
+def _is_term(node: Any) -> bool:
+    return node is None or (callable(node) and not _is_pattern(node))
+
+
+def _terms(pattern: PyTree, name: str) -> list[Function]:
+    """The terms in order. A model's settings, counters and keys may stand where they stood."""
+    terms = []
+    for path, node in jax.tree.leaves_with_path(pattern, lambda f: f is None or callable(f)):
+        if not _is_pattern(node):
+            terms.append(as_function(node, name + jax.tree_util.keystr(path)))
+            continue
+        for inner, f in jax.tree.leaves_with_path(node, _is_term):
+            label = name + jax.tree_util.keystr((*path, *inner))
+            term = as_function(f if callable(f) or model.is_float_array(f) else None, label)
+            terms.append(_Unmarked(f, label) if callable(f) and term is not f else term)
+    return terms
+
+
 def separable(tree_of_functions: PyTree) -> Function:
     """Σ fᵢ(xᵢ) over the parts of a pytree x. If every fᵢ is a set, this is their product set.
 
     Args:
         tree_of_functions: A pytree with a function (or None, for zero) in the place of each part.
+            It may be an Equinox or Flax model, with functions in the place of its weights.
 
     Example:
         >>> g = functions.separable({"w": functions.l1(), "bias": None})
         >>> print(g.prox({"w": 3.0, "bias": 3.0}, 1.0)["w"])
         2.0
     """
-    leaves, structure = jax.tree.flatten(
-        tree_of_functions, is_leaf=lambda f: f is None or callable(f)
-    )
-    if not leaves:
+    terms = _terms(tree_of_functions, "tree_of_functions")
+    if not terms:
         raise ValueError(f"separable needs at least one function, got {tree_of_functions!r}")
-    terms = [as_function(f, "each part of a separable function") for f in leaves]
+    structure = jax.tree.structure(tree_of_functions, _is_term)
     return (SeparableSet if all(isinstance(f, Set) for f in terms) else Separable)(terms, structure)
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax import _checks as checks
+from fomjax import _model as model
 from fomjax import _tree as tree
 from fomjax._node import hold
 from fomjax._operators import _entrywise as entrywise
@@ -93,7 +94,8 @@ def lorentz() -> Set:
 
 
 def _by_user(x: PyTree, project: Callable[[PyTree], PyTree]) -> PyTree:
-    nearest = checks.as_tree(project(x), "the result of project")
+    nearest = model.variables_in(project(model.whole(x)), x)
+    nearest = checks.as_tree(nearest, "the result of project")
     if not checks.same_shapes(nearest, x):
         raise ValueError(
             f"project returned shape {checks.shapes(nearest)} for x of shape {checks.shapes(x)}: "
