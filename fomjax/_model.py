@@ -89,9 +89,7 @@ def is_float_array(leaf: Any) -> bool:
     return _is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-def _is_discrete(leaf: Any) -> bool:
-    if isinstance(leaf, str):
-        return True
+def is_integer_array(leaf: Any) -> bool:
     return _is_array(leaf) and (jnp.issubdtype(leaf.dtype, jnp.integer) or leaf.dtype == bool)
 
 
@@ -118,7 +116,8 @@ def split(x: PyTree, name: str, *, is_start: bool = False) -> Parts:
     def visit(path: Any, node: Any) -> Any:
         if is_model(node):
             return jax.tree.map(lambda leaf: leaf if is_float_array(leaf) else keep(leaf), node)
-        if checks.is_code_or_key(node) or (has_floats and _is_discrete(node)):
+        is_discrete = is_integer_array(node) or isinstance(node, str)
+        if checks.is_code_or_key(node) or (has_floats and is_discrete):
             return keep(node)
         # 0 and 1 are how people write a start. Any other int may as well be a count.
         if is_start and has_floats and isinstance(node, int) and node not in (0, 1):

@@ -87,7 +87,7 @@ def _rate(value: Scalar, first: Scalar) -> Array:
 
 
 def _through_prox(g: Function, rate: Array, updates: PyTree, params: PyTree) -> PyTree:
-    """The updates that lead to the prox. Those of anything but floats pass as they came."""
+    """The updates that lead to the prox. Anything but a float gets none."""
     structure: Any
     steps, structure = jax.tree.flatten(updates, is_leaf=lambda step: step is None)
     try:
@@ -99,9 +99,12 @@ def _through_prox(g: Function, rate: Array, updates: PyTree, params: PyTree) -> 
         for number, (leaf, step) in enumerate(zip(leaves, steps, strict=True))
         if step is not None and (model.is_float_array(leaf) or isinstance(leaf, float | complex))
     ]
+    for number, (leaf, step) in enumerate(zip(leaves, steps, strict=True)):
+        if step is not None and model.is_integer_array(leaf):  # which weight decay would shrink
+            steps[number] = jnp.zeros_like(leaf)
     before = [jnp.asarray(leaves[number]) for number in trained]
     if not tree.size(before):
-        return updates
+        return jax.tree.unflatten(structure, steps)
 
     def prox(values: list[Array], alpha: Scalar) -> list[Array]:
         arrays = {n: checks.as_array(v, "params") for n, v in zip(trained, values, strict=True)}

@@ -104,7 +104,7 @@ def test_masks_and_unused_groups(g):
 
 def test_empty_leaves_lists_of_numbers_and_counters():
     params = {"w": [3.0, -0.5], "none": [], "empty": np.zeros(0), "count": np.int32(7)}
-    result = stepped(functions.l1(), params, jax.tree.map(np.zeros_like, params))
+    result = stepped(functions.l1(), params, jax.tree.map(np.zeros_like, params) | {"count": -1.0})
     assert jax.tree.structure(result) == jax.tree.structure(params)
     assert (result["w"], result["count"]) == ([2, 0], 7)
     assert stepped(sets.simplex(), [], []) == []

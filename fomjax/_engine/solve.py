@@ -45,7 +45,7 @@ def solve(
         expected = status is Status.MAX_ITER and (method.ends_at_max_iter or exhaustive)
         if status is not Status.CONVERGED and not expected:
             warn_unconverged(method.name, solution, float(problem.tol))
-    dual = None if solution.dual is None else solution.dual.tree
+    dual = None if solution.dual is None else parts.as_gradient(solution.dual.tree)
     return dataclasses.replace(solution, x=parts.join(solution.x.tree), dual=dual)
 
 
