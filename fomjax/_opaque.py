@@ -60,7 +60,19 @@ def apply_pair(forward: Map, adjoint: Map, x: PyTree, like: PyTree = None) -> Py
             )
         return control.vary(jax.tree.leaves(tree.cast_like(tree.conjugate(back), x)), axes)
 
-    return jax.tree.unflatten(codomain, _bind(flat_forward, flat_transpose, jax.tree.leaves(x)))
+    leaves = _bind(_on_finite(flat_forward), _on_finite(flat_transpose), jax.tree.leaves(x))
+    return jax.tree.unflatten(codomain, leaves)
+
+
+def _on_finite(function: _FlatMap) -> _FlatMap:
+    """Answer NaN with NaN. A failed trial must not reach host code, which may raise or hang."""
+
+    def guarded(point: list[Array]) -> list[Array]:
+        finite = tree.all_finite(point)
+        image = function(tree.where(finite, point, tree.zeros_like(point)))
+        return [jnp.where(finite, leaf, jnp.nan) for leaf in image]
+
+    return guarded
 
 
 def _foreign_calls(jaxpr: Any) -> Iterator[Any]:

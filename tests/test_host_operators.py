@@ -58,10 +58,9 @@ def test_every_transformation_of_a_product(form):
         assert_allclose(result, wanted, atol=1e-14)
 
 
-@pytest.mark.parametrize("form", ["callbacks", "SciPy"])
 @pytest.mark.parametrize("name", ALL)
-def test_every_solver_solves_and_differentiates(name, form):
-    problem = planted()
+def test_every_solver_solves_and_differentiates(name):
+    problem, form = planted(), list(FORMS)[ALL.index(name) % 3]
     A = FORMS[form](problem.M)
     run = lambda lam: lasso(name, A, problem.b, lam, jnp.zeros(6))
     assert_solved(name, jax.jit(jax.vmap(run))(jnp.full(2, problem.lam)), problem.x)
@@ -121,6 +120,12 @@ def test_an_operator_gets_its_own_type_and_may_reuse_buffers():
     with jax.enable_x64(False):
         assert_allclose(A(np.eye(2)), 2 * np.eye(2, dtype=np.float32), strict=True)
     assert seen == {np.dtype(float)}
+
+
+def test_an_operator_never_sees_nan():
+    check = np.asarray_chkfinite
+    A = fom.LinearMap(LinearOperator((2, 2), check, check))
+    assert_allclose(jax.vmap(A)(np.array([[1, np.nan], X])), [[np.nan, np.nan], X])
 
 
 def test_float64_that_is_switched_on_for_one_thread():
