@@ -1,4 +1,4 @@
-"""Linear maps: callables, dense matrices and sparse matrices behind one interface."""
+"""Linear maps: callables, dense and sparse matrices and host operators behind one interface."""
 
 from __future__ import annotations
 
@@ -11,21 +11,25 @@ import numpy as np
 from jax import Array
 
 from fomjax import _checks as checks
+from fomjax import _host as host
+from fomjax import _model as model
 from fomjax import _tree as tree
 from fomjax._control import full_precision, is_split, zeros_of
-from fomjax._node import Node, hold
+from fomjax._node import Node, hold, snapshot
+from fomjax._opaque import apply_pair
 from fomjax._tree import PyTree, Scalar
 
 
 class LinearMap(Node):
     """A linear map x ↦ Ax between arrays or pytrees. It is a pytree.
 
-    Wherever a `LinearMap` is expected, a 2-D array, a JAX or SciPy sparse matrix, a bare callable
-    and None (the identity) work too.
+    Wherever a `LinearMap` is expected, a 2-D array, a JAX or SciPy sparse matrix, a SciPy or PyLops
+    operator, a bare callable and None (the identity) work too.
 
     Args:
         forward: x ↦ Ax, or a matrix.
         adjoint: y ↦ A*y, with ⟨Ax, y⟩ = ⟨x, A*y⟩. By default it comes from transposing `forward`.
+            With it, both may be `jax.pure_callback`s, and derivatives still pass through the map.
         norm: An upper bound on ‖A‖₂. By default solvers that need it estimate it.
 
     Example:
@@ -43,8 +47,10 @@ class LinearMap(Node):
         *,
         norm: Scalar | None = None,
     ) -> None:
-        _refuse_host_operator(forward, "forward")
-        self._map = hold(forward, "forward") if callable(forward) else _matrix(forward, "forward")
+        is_code = _is_function(forward)
+        self._map = hold(forward, "forward") if is_code else _matrix(forward, "forward")
+        if host.is_operator(adjoint):
+            adjoint = _matrix(adjoint, "adjoint")
         self._given_adjoint = None if adjoint is None else hold(adjoint, "adjoint")
         if norm is not None:
             self._norm = checks.as_scalar(norm, "norm")
@@ -54,38 +60,52 @@ class LinearMap(Node):
     @full_precision()
     def __call__(self, x: PyTree) -> PyTree:
         """Ax."""
-        return self._forward(checks.as_tree(x, "x"))
+        with model.split(x, "x").in_use() as x:
+            return self._forward(x)
 
     @full_precision()
     def adjoint(self, y: PyTree, like: PyTree = None) -> PyTree:
         """A*y. A map given by a callable alone needs `like`, any point of the shape of x."""
-        like = None if like is None else checks.as_tree(like, "like")
-        return self._adjoint(checks.as_tree(y, "y"), like)
+        parts = model.Parts(None, ()) if like is None else model.split(like, "like")
+        with parts.in_use() as like:
+            return parts.as_gradient(self._adjoint(checks.as_tree(y, "y"), like))
 
     def _forward(self, x: PyTree) -> PyTree:
-        return self._map(x)
+        if self._given_adjoint is None:
+            return self._call_map(x)
+        return apply_pair(self._call_map, lambda y: self._call_adjoint(y, x), x)
 
     def _adjoint(self, y: PyTree, like: PyTree) -> PyTree:
         if self._given_adjoint is not None:
-            return self._given_adjoint(y)
+            return apply_pair(lambda y: self._call_adjoint(y, like), self._call_map, y, like)
         if isinstance(self._map, LinearMap):
             return self._map._adjoint(y, like)
         if like is None:
             raise TypeError("like is needed: a callable alone does not tell the shape of x")
-        return self._transpose(y, like)
+        return derived_adjoint(self._forward, y, like)
 
-    def _transpose(self, y: PyTree, like: PyTree) -> PyTree:
-        # The pullback at zero is the transpose. Unlike jax.linear_transpose, it also takes maps
-        # that are written with loops or custom derivative rules.
-        origin = jax.tree.map(lambda leaf: zeros_of(jax.typeof(leaf)), like)
-        image, pull = jax.vjp(self._forward, origin)
-        return tree.conjugate(pull(tree.cast_like(tree.conjugate(y), image))[0])
+    def _call_map(self, x: PyTree) -> PyTree:
+        return self._map(model.whole(x))
+
+    def _call_adjoint(self, y: PyTree, like: PyTree) -> PyTree:
+        assert self._given_adjoint is not None
+        return model.variables_in(self._given_adjoint(y), like)
 
     def _is_from_user(self) -> bool:
         """Whether linearity or the adjoint rests on the user's word."""
         if isinstance(self._map, LinearMap) and self._given_adjoint is None:
             return self._map._is_from_user()
         return True
+
+
+def derived_adjoint(forward: Callable[[PyTree], PyTree], y: PyTree, like: PyTree) -> PyTree:
+    """A*y, as the pullback of x ↦ Ax at zero.
+
+    Unlike `jax.linear_transpose`, that takes maps written with loops or custom derivative rules.
+    """
+    origin = jax.tree.map(lambda leaf: zeros_of(jax.typeof(leaf)), like)
+    image, pull = jax.vjp(forward, origin)
+    return tree.conjugate(pull(tree.cast_like(tree.conjugate(y), image))[0])
 
 
 class BuiltIn(LinearMap):
@@ -116,7 +136,7 @@ class Dense(BuiltIn):
 
     def _adjoint(self, y: PyTree, like: PyTree) -> Array:
         if like is not None and is_split(self.matrix):
-            return self._transpose(y, like)  # which knows how the result is to be sharded
+            return derived_adjoint(self._forward, y, like)  # which knows the result's sharding
         # y @ A rather than A.T @ y, which XLA's CPU back end makes several times slower.
         return jnp.conj(jnp.conj(y).T @ self.matrix).T
 
@@ -137,6 +157,25 @@ class Sparse(BuiltIn):
         return _gather_and_add(jnp.conj(self.values), y, self.rows, self.columns, self.shape[1])
 
 
+class Host(LinearMap):
+    """An operator whose products are callbacks to its `matvec` and `rmatvec`."""
+
+    _static: ClassVar = ("product",)
+
+    def __init__(self, product: host.Product) -> None:
+        self.product = product
+
+    def _forward(self, x: PyTree) -> Array:
+        return apply_pair(self.product, lambda y: self.product.adjoint(y).reshape(x.shape), x)
+
+    def _adjoint(self, y: PyTree, like: PyTree) -> Array:
+        back = apply_pair(self.product.adjoint, lambda x: self.product(x).reshape(y.shape), y)
+        return back if like is None else back.reshape(like.shape)
+
+    def _is_from_user(self) -> bool:
+        return True
+
+
 def _gather_and_add(values: Array, x: Array, source: Array, target: Array, length: int) -> Array:
     terms = values.reshape(-1, *[1] * (x.ndim - 1)) * x.at[source].get(mode="fill", fill_value=0)
     return jax.ops.segment_sum(terms, target, length)
@@ -145,7 +184,7 @@ def _gather_and_add(values: Array, x: Array, source: Array, target: Array, lengt
 def _sparse(A: Any, name: str) -> Sparse:
     with jax.ensure_compile_time_eval():
         values, *indices = _coordinates(A)
-        rows, columns = (v if isinstance(v, jax.Array) else jax.device_put(v) for v in indices)
+        rows, columns = (v if isinstance(v, jax.Array) else snapshot(v) for v in indices)
     return Sparse(checks.as_array(values, name), rows, columns, tuple(map(int, A.shape)))
 
 
@@ -166,17 +205,14 @@ def _coordinates(A: Any) -> tuple[Any, Any, Any]:
     return A.data, A.row, A.col
 
 
-def _refuse_host_operator(A: Any, name: str) -> None:
-    if any(
-        base.__module__.startswith(("scipy.sparse.linalg", "pylops")) for base in type(A).__mro__
-    ):
-        raise TypeError(
-            f"{name} is a LinearOperator, whose products JAX cannot compile: pass the dense or "
-            "sparse matrix itself, or a function written with jax.numpy"
-        )
+def _is_function(A: Any) -> bool:
+    """Operators can be called too, and so can a Flax variable."""
+    return callable(A) and not host.is_operator(A) and not checks.is_wrapper(A)
 
 
 def _matrix(A: Any, name: str) -> LinearMap:
+    if host.is_operator(A):
+        return Host(host.product_with(A, name))
     is_sparse = checks.is_scipy_sparse(A) or checks.is_jax_sparse(A)
     A = A if is_sparse else checks.as_array(A, name)
     if len(A.shape) != 2:
@@ -194,5 +230,4 @@ def as_linear_map(A: Any, name: str) -> LinearMap:
         return Identity()
     if isinstance(A, LinearMap):
         return A
-    _refuse_host_operator(A, name)
-    return LinearMap(A) if callable(A) else _matrix(A, name)
+    return LinearMap(A) if _is_function(A) else _matrix(A, name)

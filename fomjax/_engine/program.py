@@ -14,9 +14,11 @@ from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from fomjax._engine.degree import degree_of, epsilon_of
 from fomjax._node import Node
 
 
@@ -113,14 +115,25 @@ class Program:
         )
 
     def is_affine(self, results: slice) -> bool:
-        """Whether these results are, by their construction, affine in the arguments."""
+        """Whether these results are, by their construction, affine in the arguments.
+
+        Rounding to a precision below the arguments' is not affine.
+        """
         degrees: dict[Any, int] = dict.fromkeys(range(self.arity), 1)
+        arguments = [
+            kind
+            for operation in self.operations
+            for source, kind in zip(operation.inputs, operation.types, strict=False)
+            if isinstance(source, int) and source < self.arity
+        ]
+        epsilon = min(map(epsilon_of, arguments), default=0.0)
 
         def degree(source: int | Constant) -> int:
             return 0 if isinstance(source, Constant) else degrees.get(source, 0)
 
         for equation, inputs, outputs in self.operations:
-            degrees.update(dict.fromkeys(outputs, _degree(equation, [*map(degree, inputs)])))
+            found = degree_of(equation, [*map(degree, inputs)], epsilon)
+            degrees.update(dict.fromkeys(outputs, found))
         return all(degree(source) <= 1 for source in self.results[results])
 
 
@@ -148,7 +161,7 @@ def separate(traced: Any, *, hoist_numbers: bool = True) -> tuple[Program, list[
             if not isinstance(atom, core.Literal):
                 return names[atom]
             kind: Any = atom.aval
-            if kind.shape or (hoist and kind.dtype.kind in "fc"):
+            if kind.shape or (hoist and jnp.issubdtype(kind.dtype, jnp.inexact)):
                 return keep(np.asarray(atom.val, kind.dtype))
             return Constant(atom.val)
 
@@ -258,32 +271,3 @@ def _jaxpr_key(value: Any) -> Hashable:
         for e in jaxpr.eqns
     )
     return inputs, body, tuple(map(name, jaxpr.outvars))
-
-
-_NONLINEAR = 2
-_PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated", "bcoo_dot_general"})
-# Indices and predicates need no care: any that depends on the arguments is already non-linear.
-_LINEAR = frozenset(
-    {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "fft", "real", "imag", "conj"}
-    | {"complex", "convert_element_type", "copy", "broadcast_in_dim", "reshape", "squeeze"}
-    | {"transpose", "rev", "slice", "split", "concatenate", "stack", "unstack", "pad", "tile"}
-    | {"dynamic_slice", "dynamic_update_slice", "gather", "scatter-add", "select_n", "pvary"}
-    | {"psum_invariant", "reshard", "sharding_constraint"}
-)
-
-
-def _degree(equation: Any, inputs: list[int]) -> int:
-    """0 for a constant, 1 for an affine function of the arguments, 2 for anything else."""
-    name, highest = equation.primitive.name, max(inputs, default=0)
-    if highest == 0:
-        return 0
-    if not all(jax.dtypes.issubdtype(v.aval.dtype, np.inexact) for v in equation.outvars):
-        return _NONLINEAR
-    if name in _PRODUCTS:
-        return min(sum(inputs), _NONLINEAR)
-    is_linear = (
-        name in _LINEAR
-        or (name == "div" and inputs[1] == 0)
-        or (name == "integer_pow" and equation.params["y"] == 1)
-    )
-    return highest if is_linear else _NONLINEAR

@@ -16,7 +16,7 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine.capture import Layout, Oracle, call_compiled
 from fomjax._function import SCALAR_SHAPES, Function, as_function, require_oracle
-from fomjax._linear import LinearMap, as_linear_map
+from fomjax._linear import LinearMap, as_linear_map, derived_adjoint
 from fomjax._node import Node
 from fomjax._scalars import first_usable
 from fomjax._tree import PyTree, Scalar, Vector
@@ -31,23 +31,47 @@ UNTRACEABLE = (
 
 def capture(name: str, function: Callable[..., Any], *examples: PyTree) -> Oracle:
     """Trace one of the user's oracles, and name it in any error."""
+    _require_known_shapes(examples, name)
     try:
-        return Oracle(function, *examples)
+        oracle = Oracle(function, *examples)
     except Misfit as error:
         raise ValueError(str(error)) from None
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         raise _explained(error, name, examples) from error
+    types = (kind for operation in oracle.program.operations for kind in operation.types)
+    if any(isinstance(kind, jax.ref.AbstractRef) for kind in types):
+        raise TypeError(
+            f"{name} uses a jax.Ref, but must work on arrays alone: read the value before the "
+            "solve, as with value = ref[...], and write to the ref after it"
+        )
+    _require_known_shapes(oracle, name)
+    return oracle
+
+
+def _require_known_shapes(arrays: PyTree, name: str) -> None:
+    for shape in map(jnp.shape, jax.tree.leaves(arrays)):
+        if any(map(jax.export.is_symbolic_dim, shape)):
+            raise TypeError(
+                f"{name} works on an array of the symbolic shape {shape}, but a problem's own "
+                "sizes must be numbers: export once for each size. The axis of a vmap around the "
+                "solve may be symbolic"
+            )
 
 
 def _explained(error: Exception, name: str, examples: tuple[PyTree, ...]) -> Exception:
     cause = str(error).partition("\n")[0]
     # NumPy wraps JAX's error in its own when a traced number is stored in an array.
     untraceable = any(isinstance(e, UNTRACEABLE) for e in (error, error.__cause__))
+    if "do not support JVP" in cause or "cannot be differentiated" in cause:
+        return TypeError(
+            f"{name} cannot be derived, as JAX cannot differentiate a callback: supply the "
+            "derivative, as in LinearMap(forward, adjoint) or Function(value, grad=...)"
+        )
     if untraceable or "arrays are immutable" in cause:
         return TypeError(
-            f"{name} cannot be traced by JAX: write it with jax.numpy and JAX arrays rather than "
-            "NumPy, SciPy, pandas or math, and with jnp.where rather than a Python if, a mask or "
-            "an assignment"
+            f"{name} cannot be traced by JAX: use jax.numpy and JAX arrays, not NumPy, SciPy, "
+            "pandas or math, and jnp.where, not an if, a mask or an assignment. Apply a linear "
+            "map in NumPy or C as LinearMap(a SciPy LinearOperator)"
         )
     if "positional argument" in cause:
         takes = "(x, alpha)" if name.startswith("the prox") else "one argument"
@@ -220,7 +244,8 @@ class Linear(Node):
             y = random_like(self.forward.zeros(), 2)
             bend, mismatch = map(float, call_compiled(_linearity_errors, (self, u, v, y)))
         types = (*self.forward.in_types, *self.forward.out_types)
-        limit = max(float(jnp.finfo(kind.dtype).eps) for kind in types) ** 0.5
+        epsilon = max(float(jnp.finfo(kind.dtype).eps) for kind in types)
+        limit = max(epsilon**0.5, 2 * checks.DATA_ROUNDING)  # the map may work in float32 inside
         if not bend <= limit:
             raise ValueError(
                 f"{name} is not linear (or not finite): it needs {name}(u + cv) = {name}u + "
@@ -229,7 +254,7 @@ class Linear(Node):
         if not mismatch <= limit:
             raise ValueError(
                 f"the adjoint of {name} fails the dot-product test ⟨Ax, y⟩ = ⟨x, A*y⟩ (relative "
-                f"error {mismatch:.1g}): correct it, or leave it out to have it derived"
+                f"error {mismatch:.1g}): correct it or, if {name} is written in JAX, leave it out"
             )
 
 
@@ -261,7 +286,7 @@ def _linearity_errors(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
 def _most_suspect(A: Linear, y: Vector, back: Vector) -> Vector:
     """The direction of the entry in which A*y is furthest from the derived adjoint's."""
     try:
-        derived = LinearMap(lambda x: A.forward(x))._transpose(y, back)
+        derived = derived_adjoint(A.forward, y, back)
     except (TypeError, ValueError, NotImplementedError):  # why an adjoint may have been supplied
         return tree.zeros_like(back)
     error = back - derived
