@@ -32,31 +32,29 @@ class Certificate(NamedTuple):
     Attributes:
         value: F(x).
         gap: A bound on |F(x) − F*|, with its own rounding error.
-        data: Gives the size of the objective's data, such as its terms at x = 0. It is called
-            only if the gap is large beside F.
-        cancelled: The size of the terms, linear in x, that cancel in F.
+        sizes: Gives the size of the objective's data, and that of the terms, linear in x, that
+            cancel in F. It is called only if the gap is large beside F.
         violation: The worst violation of a constraint, over the size of that row's terms.
     """
 
     value: Scalar
     gap: Scalar
-    data: Callable[[], Array]
-    cancelled: Scalar
+    sizes: Callable[[], tuple[Array, Array]]
     violation: Scalar = 0.0
 
 
 def error(certificate: Certificate, tol: Array, stalled: Array) -> Array:
     """The gap over |F|, or over the objective's terms where the dtype cannot tell F from 0."""
-    value, gap, data, cancelled, violation = certificate
+    value, gap, sizes, violation = certificate
     eps = tree.epsilon(tol)
     # A smooth F falls as the square of the residual, and a computed one no further than ε.
     least = (8 * jnp.maximum(tol, tolerance(None, tol.dtype))) ** 2
     least = jnp.where(stalled, jnp.maximum(least, 4 * eps), least)
 
     def or_terms(size: Array) -> Array:
-        terms = data()
-        vanishes = size <= least * terms + eps**0.75 * cancelled
-        return jnp.where(vanishes, terms + cancelled, size).astype(size.dtype)
+        data, cancelled = sizes()
+        vanishes = size <= least * data + eps**0.75 * cancelled
+        return jnp.where(vanishes, data + cancelled, size).astype(size.dtype)
 
     size = control.repair(as_residual(ratio(gap, jnp.abs(value))) > tol, or_terms, jnp.abs(value))
     relative = jnp.maximum(ratio(gap, size), violation)

@@ -22,7 +22,6 @@ from fomjax import _tree as tree
 from fomjax._engine import options
 from fomjax._engine.accuracy import Certificate
 from fomjax._engine.capture import Layout, call_compiled
-from fomjax._solvers.scaled_quadratic import is_dense_quadratic, quadratic_in
 from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
@@ -34,6 +33,7 @@ from fomjax._solvers.blocks import Scalable
 from fomjax._solvers.certificates import overlap
 from fomjax._solvers.operator_norm import estimate_norm
 from fomjax._solvers.restarts import BUDGET, Clock, Pace, adapt, restrain
+from fomjax._solvers.scaled_quadratic import is_dense_quadratic, quadratic_in
 from fomjax._solvers.scaling import Units, equilibrate, map_in, ones_like, over, term_in, times
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
@@ -275,10 +275,13 @@ class Adlpmm(Method):
         gap = certificates.linearised_gap(f, x, state.pulled, value) + of_g
         terms = lambda x: (f.value(x), g.value(A.forward(x)))
         start = certificates.start_if_shrunk(scales.peak, state.sizes.x, scales.length)
-        data = lambda: certificates.data_size(terms, x, start)
+        cancelled = overlap(x, state.pulled) + overlap(Ax, y)
+        sizes = certificates.term_sizes(terms, x, start, cancelled, f)
         in_rows = functools.partial(times, unit=state.units.z)  # the promise is in the user's units
-        violation = certificates.row_violation(lambda x: in_rows(A.forward(x)), x, *map(in_rows, (Ax, z)))
-        return Certificate(value, gap, data, overlap(x, state.pulled) + overlap(Ax, y), violation)
+        violation = certificates.row_violation(
+            lambda x: in_rows(A.forward(x)), x, *map(in_rows, (Ax, z))
+        )
+        return Certificate(value, gap, sizes, violation)
 
     def _arguments(self, x: Vector, y: Vector, last: Iterate) -> tuple[Any, Any]:
         """The arguments at which the two proxes give back x and Ax, if (x, y) is optimal."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fomjax import _control as control
 from fomjax import _tree as tree
@@ -25,6 +25,8 @@ from fomjax._tree import Map, Scalar, Vector
 
 TIGHT, MAX_SEARCHES = 1e-3, 256
 """A bound is refined until it is this share of the objective, by at most so many line searches."""
+NEARBY = 16
+"""Random changes to n terms add up to 1/√n of their sum. This factor makes up for most of that."""
 VANISHING_ROW = 1e-3
 """The share of the mean row's terms that stands in for those of a constraint, where they vanish."""
 
@@ -131,18 +133,29 @@ def row_violation(forward: Map, x: Vector, image: Vector, z: Vector) -> Array:
     return tree.largest(jax.tree.map(share, image - z, rows))
 
 
-def data_size(terms: Callable[[Vector], Sequence[Scalar]], x: Vector, start: Scalar) -> Array:
-    """The size of the objective's finite terms at 0.
+def term_sizes(
+    terms: Callable[[Vector], Sequence[Scalar]], x: Vector, start: Scalar, linear: Array, h: Any
+) -> Callable[[], tuple[Array, Array]]:
+    """`Certificate.sizes`, for an objective with these terms. Infinite ones are left out.
 
-    Where those vanish, it is their size at x with random signs, plus `start`.
+    The data are the terms at 0 or, where those vanish, at x with random signs, plus `start`. What
+    cancels is `linear`, Σ|slope||x| over the terms, but no more than the terms come to at a point
+    near x in the domain of h: multipliers that are not unique can be of any size.
     """
-    scrambled = random_signs(x)
 
-    def size(factor: Array) -> tuple[Array, Array]:
-        return factor + 1, sum(jnp.abs(finite_or_zero(v)) for v in terms(scrambled * factor))
+    def sizes() -> tuple[Array, Array]:
+        draws = noise_like(x)
+        near = jax.tree.map(lambda v, draw: v * (1 + draw.real / 2), x, draws)
+        probes = tree.zeros_like(x), random_signs(x), near if h is None else into_domain(h, near)
 
-    at_origin, at_x = control.scan(size, jnp.zeros((), tree.real_dtype(x)), 2)[1]
-    return first_usable(at_origin, at_x + start)
+        def size(k: Array) -> tuple[Array, Array]:
+            probe = jax.tree.map(lambda *choices: lax.select_n(k, *choices), *probes)
+            return k + 1, sum(jnp.abs(finite_or_zero(term)) for term in terms(probe))
+
+        at_origin, scrambled, nearby = control.scan(size, jnp.int32(0), len(probes))[1]
+        return first_usable(at_origin, scrambled + start), jnp.minimum(linear, NEARBY * nearby)
+
+    return sizes
 
 
 def start_if_shrunk(value: Array, size: Array, first_size: Array) -> Array:

@@ -196,8 +196,9 @@ class Comd(Method):
         violation = 0.0 if self.constraints is None else self.constraints.violation(x)
         first = jnp.abs(state.first_value)
         start = certificates.start_if_shrunk(first, tree.norm(x), tree.norm(state.memory.origin))
-        data = lambda: certificates.data_size(lambda x: self.f(x)[:1], x, start)
-        return Certificate(value, gap, data, certificates.overlap(x, slope), violation)
+        terms, cancelled = lambda x: self.f(x)[:1], certificates.overlap(x, slope)
+        sizes = certificates.term_sizes(terms, x, start, cancelled, None)
+        return Certificate(value, gap, sizes, violation)
 
     def result(self, state: Iterate) -> Result:
         best = state.memory.best

@@ -204,12 +204,12 @@ class Fdpg(Method):
         x, image = result.x, self.A.forward(result.x)
         of_g, z = certificates.split_gap(self.g, image, y, result.value)
         terms = lambda x: (self.f.value(x), self.g.value(self.A.forward(x)))
-        data = lambda: certificates.data_size(terms, x, jnp.abs(state.start.value))
         cancelled = certificates.overlap(x, p) + certificates.overlap(image, y)
         # x minimises the Lagrangian, so f adds only the error of an inner solve.
         bound = jnp.where(state.check.vanishes, 0, of_g + state.ascent.effort.error * cancelled)
         violation = certificates.row_violation(self.A.forward, x, image, z)
-        return Certificate(result.value, bound, data, cancelled, violation)
+        sizes = certificates.term_sizes(terms, x, jnp.abs(state.start.value), cancelled, None)
+        return Certificate(result.value, bound, sizes, violation)
 
     def alone(self, tol: Array, options: Options) -> Method | None:
         return in_strides(self, options)

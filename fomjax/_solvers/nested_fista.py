@@ -92,6 +92,11 @@ class NestedFista(Method):
         self.inner_max_iter, self.inner_tol, self.supplied = inner_max_iter, inner_tol, supplied
         self.inner_rule, self.bounded = step_rule(None, inner_tol.dtype), False
 
+    @property
+    def _domain(self) -> Proximable | None:
+        """g, if every iterate comes from its prox."""
+        return self.g if self.g_role == "prox" else None
+
     def _blocks(self, y: Vector) -> list[Block]:
         A = self.A
         return [block(self.phi, *self.f(y)), block(self.g, A.forward(y), A.forward, A.adjoint)]
@@ -110,8 +115,7 @@ class NestedFista(Method):
             value, distance = fixed._objective(x, old.duals[1], old.units[1], old.search.step)
             return value + jnp.where(distance > 0, 2 * length(old.duals[1]) * distance, 0)
 
-        domain = self.g if self.g_role == "prox" else None
-        x, is_warm, _ = resuming.choose_point(penalised, domain, x0, memory.x, memory.value)
+        x, is_warm, _ = resuming.choose_point(penalised, self._domain, x0, memory.x, memory.value)
         fresh = self._begin_at(x)
         new = fresh.memory
         same = is_warm & resuming.unchanged(new.value, memory.value, loosely=True)
@@ -148,7 +152,7 @@ class NestedFista(Method):
         y = x + (momentum.lead / t) * (x - other)
 
         blocks = self._blocks(y)
-        inside = self.g if self.g_role == "prox" else None
+        inside = self._domain
         problem = Subproblem(blocks[: len(warm.duals)], inside, y, tau, warm)
         answer = problem.solve(self.inner_rule, self.inner_max_iter, self.inner_tol, self.bounded)
         ahead = y + tau * answer.force
@@ -234,9 +238,9 @@ class NestedFista(Method):
         terms = lambda x: (self.phi.value(self.f(x).value), self.g.value(self.A.forward(x)))
         first = jnp.abs(state.memory.start.value)
         start = certificates.start_if_shrunk(first, length(x), state.memory.scales.size)
-        data = lambda: certificates.data_size(terms, x, start)
+        sizes = certificates.term_sizes(terms, x, start, cancelled, self._domain)
         bound = jnp.where(state.memory.start.is_origin & (tree.largest(x) == 0), 0, bound)
-        return Certificate(value, bound, data, cancelled, violation)
+        return Certificate(value, bound, sizes, violation)
 
     def for_unrolling(self) -> Self:
         return self._replace(bounded=True)

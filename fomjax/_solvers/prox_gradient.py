@@ -121,18 +121,19 @@ class ProxGradient(Method):
         metric = self.remembered_metric(state)
         return Result(x, value, ProxGradientState(x, state.search, state.scales, metric, value))
 
-    def certificate(self, state: Any) -> Certificate:
+    def certificate(self, state: Any, within_f: Scalar = 0.0) -> Certificate:
+        """`within_f` is the size of any linear terms that cancel inside f."""
         point, scales = state.point, state.scales
         value, gradient = self.objective(point), self.f.gradient(point)[0]
-        cancelled = certificates.overlap(gradient, point.x)
+        cancelled = certificates.overlap(gradient, point.x) + within_f
         gap = certificates.refined_gap(self.f, self.g, point.x, gradient, value, factors(state))
         if state.metric is not None and self.f.has_edges:
             # Near an edge the curvature is so large that its metric hides an entry that must grow.
             gap = jnp.maximum(gap, certificates.linearised_gap(self.g, point.x, gradient, value))
         terms = lambda x: (self.f.value(self.f.at(x)), self.g.value(x))
         start = certificates.start_if_shrunk(scales.value, scales.size, scales.reach)
-        data = lambda: certificates.data_size(terms, point.x, start)
-        return Certificate(value, gap, data, cancelled)
+        sizes = certificates.term_sizes(terms, point.x, start, cancelled, self.g)
+        return Certificate(value, gap, sizes)
 
     def shortcut(self) -> Shortcut | None:
         if (found := through_hessian(self.f)) is None:

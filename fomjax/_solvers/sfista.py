@@ -226,13 +226,13 @@ class Sfista(Method):
         return Result(x, value, memory, image.dual, tree.norm(violation))
 
     def certificate(self, state: Staged) -> Certificate:
-        of_stage = self._inner(state.stage).certificate(state.inner)
+        inner = self._inner(state.stage)
         if self.mu is not None:
-            return of_stage
+            return inner.certificate(state.inner)
         image, value = state.inner.point.image, self.objective(state)
-        gap = of_stage.gap + certificates.split_gap(self.g, image.Ax, image.dual, value)[0]
-        cancelled = of_stage.cancelled + certificates.overlap(image.Ax, image.dual)
-        return of_stage._replace(value=value, gap=gap, cancelled=cancelled)
+        of_stage = inner.certificate(state.inner, certificates.overlap(image.Ax, image.dual))
+        of_g = certificates.split_gap(self.g, image.Ax, image.dual, value)[0]
+        return of_stage._replace(value=value, gap=of_stage.gap + of_g)
 
     def _at(self, dual: Vector, memory: SfistaState) -> tuple[Smoothed, Proximable, Array]:
         """A smoothed problem that the solution solves, and a step for it."""

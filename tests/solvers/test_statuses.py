@@ -55,7 +55,9 @@ def test_adapting_the_penalty_does_not_run_away():
 
 def test_a_warning_says_how_near_a_good_answer_is():
     image = camera()[100:196:3, 200:296:3] / 255
-    differences = lambda x: jnp.stack([jnp.diff(x, axis=k, append=x.take(jnp.array([-1]), k)) for k in (0, 1)])
+    differences = lambda x: jnp.stack(
+        [jnp.diff(x, axis=k, append=x.take(jnp.array([-1]), k)) for k in (0, 1)]
+    )
     tv = 0.25 * functions.along(functions.euclidean_norm(), 0)
     with pytest.warns(fom.ConvergenceWarning, match=r"within about \de-0[6-9] of the optimum"):
         fom.fdpg(functions.squared_distance(image), tv, differences, np.zeros_like(image))
