@@ -246,7 +246,8 @@ class Adlpmm(Method):
                 moves = tree.norm(x - epoch.x), tree.norm(y - epoch.y)
                 adapted = adapt(*lax.stop_gradient((pace, state.clock, *moves, state.norm)))
                 adapted = restrain(adapted, lax.stop_gradient(pace), state.sizes, scales)
-                adapted = adapted._replace(rho=pd.admissible(adapted.rho, state.measure, scales))
+                rho = pd.resolving(adapted.rho, state.measure, state.sizes, scales)
+                adapted = adapted._replace(rho=pd.admissible(rho, state.measure, scales))
                 pace = tree.where(state.clock.total > 0, adapted, pace)
             value = lax.stop_gradient(f.value(x) + g.value(state.z))
             p, q = x + pace.tau * state.pulled, Ax + y / pace.rho

@@ -18,9 +18,9 @@ from jax import Array, lax
 
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._scalars import finite_or_zero, first_usable, ratio
+from fomjax._scalars import divide, finite_or_zero, first_usable, ratio
 from fomjax._solvers.operator_norm import noise_like
-from fomjax._solvers.scaling import norm_in, prox_in
+from fomjax._solvers.scaling import norm_in, prox_in, times, weights
 from fomjax._tree import Map, Scalar, Vector
 
 TIGHT, MAX_SEARCHES = 1e-3, 256
@@ -52,12 +52,25 @@ def _long_step(
     h: Any, x: Vector, slope: Vector, value: Array, metric: Vector | None
 ) -> tuple[Array, Vector, Array]:
     """The bound, p, and ‖x − p‖²/t."""
-    radius, steepness = norm_in(x, metric), norm_in(slope, metric, dual=True)
-    size = jnp.abs(value) + overlap(x, slope)
-    t = first_usable(radius / size * radius, size / steepness / steepness, 1)
+    weight = weights(metric)
+    unit = first_usable(tree.largest(times(x, weight)), 1)  # which keeps the squares in range
+    scaled = lambda v: times(v, weight) * (1 / unit)
+    moduli = (jax.tree.map(jnp.abs, v) for v in (x, slope))
+    square, linear = tree.inner_products((scaled(x), scaled(x)), tuple(moduli))
+    radius, size = unit * jnp.sqrt(square), jnp.abs(value) + linear
+    eps = tree.epsilon(x)
+    t = jnp.minimum(divide(radius, size) * radius, eps * jnp.finfo(size.dtype).max)
+    t = first_usable(t, _negligible_step(x))
     p = prox_in(h, x, slope, t, metric)
-    fall, move = h.value(x) - h.value(p) + tree.inner(slope, x - p), norm_in(x - p, metric)
-    return jnp.abs(fall) + move / t * radius + tree.epsilon(x) * size, p, move / t * move
+    square, descent = tree.inner_products((scaled(x - p), scaled(x - p)), (slope, x - p))
+    fall, move = h.value(x) - h.value(p) + descent, unit * jnp.sqrt(square)
+    rounding = jnp.where(size > 0, eps * radius, 0)
+    return jnp.abs(fall) + (move + rounding) / t * radius, p, move / t * move
+
+
+def _negligible_step(like: Vector) -> float:
+    """Not 0, since a user's prox may divide by its step."""
+    return float(jnp.finfo(tree.real_dtype(like)).tiny) ** 0.75
 
 
 class _Tangent(NamedTuple):
@@ -85,7 +98,7 @@ def refined_gap(
     def search(k: _Tangent) -> _Tangent:
         gap, p, rate = _long_step(h, x, k.slope, value, metric)
         direction = p - x + rate / k.rate * k.direction
-        longest = norm_in(x, metric) / norm_in(direction, metric)
+        longest = radius / norm_in(direction, metric)
         turn = (f.gradient(f.at(x + probe * longest * direction))[0] - slope) / (probe * longest)
         share = jnp.minimum(rate / jnp.maximum(tree.inner(turn, direction), 0), longest)
         least = jnp.fmin(k.gap, k.gain + gap)
@@ -93,7 +106,7 @@ def refined_gap(
             k.slope + share * turn, direction, rate, k.gain + share * rate, least, k.searches + 1
         )
 
-    probe, unknown = f.secant, jnp.full_like(value, jnp.inf)
+    radius, probe, unknown = norm_in(x, metric), f.secant, jnp.full_like(value, jnp.inf)
     start = _Tangent(slope, tree.zeros_like(x), unknown, 0 * value, unknown, jnp.int32(0))
     goal = TIGHT * jnp.abs(value)
     is_loose = lambda k: (
@@ -105,9 +118,9 @@ def refined_gap(
 def into_domain(h: Any, v: Vector) -> Vector:
     """The nearest point at which h is finite, by a prox whose step moves nothing else.
 
-    The value of h may hide an indicator, but its prox cannot. A user's prox may divide by its step.
+    The value of h may hide an indicator, but its prox cannot.
     """
-    return h.prox(v, jnp.finfo(tree.real_dtype(v)).tiny ** 0.75)
+    return h.prox(v, _negligible_step(v))
 
 
 def split_gap(g: Any, image: Vector, y: Vector, value: Array) -> tuple[Array, Vector]:

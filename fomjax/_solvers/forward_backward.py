@@ -60,10 +60,6 @@ class Scales(NamedTuple):
         value = jnp.maximum(self.value, earlier.value)
         return self._replace(value=value, reach=earlier.reach, mark=earlier.mark)
 
-    def in_new_metric(self, size: Array, slope: Array) -> Scales:
-        """These, for a point and gradient of new lengths, in a metric of unit curvature."""
-        return self._replace(gradient=size + slope, size=size, slope=slope, mark=slope)
-
 
 def survey(f: Smooth, start: Point, g_value: Array, metric: Vector | None) -> tuple[Scales, Array]:
     """The scales at the start, and an estimate of 1/L."""

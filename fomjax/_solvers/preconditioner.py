@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from fomjax import _control as control
@@ -18,8 +17,7 @@ from fomjax import _tree as tree
 from fomjax._node import Node
 from fomjax._solvers.blocks import Scalable
 from fomjax._solvers.curvature import Curvature, curvature_of
-from fomjax._solvers.forward_backward import Scales
-from fomjax._solvers.scaling import jacobi_metric, log_sizes, norm_in, over
+from fomjax._solvers.scaling import jacobi_metric, log_sizes, over, times
 from fomjax._solvers.smooth import Point, Smooth
 from fomjax._tree import Vector
 
@@ -52,24 +50,20 @@ class Preconditioner(Node):
         due = steps + steps // 4 + FIRST_UPDATE + 2 * curvature.cost
         return Metric(jacobi_metric(g, curvature.diagonal(f, point)), steps, due)
 
-    def update(
-        self, f: Smooth, g: Scalable, point: Point, old: Metric, scales: Scales, settled: Array
-    ) -> tuple[Metric, Scales, Array]:
-        """The metric for the next step, the scales in it, and whether the search is still settled."""
+    def update(self, f: Smooth, g: Scalable, point: Point, old: Metric) -> tuple[Metric, Array]:
+        """The metric for the next step, and whether it has changed."""
         fixed, f, g, point = lax.stop_gradient((self, f, g, point))
 
-        def renew(_: object) -> tuple[Metric, Scales, Array]:
+        def renew(_: object) -> tuple[Metric, Array]:
             new = fixed.start(f, g, point, old.steps)
-            limit = lambda m, was: jnp.clip(m, was / MOST_CHANGE, was * MOST_CHANGE)
-            factors = jax.tree.map(limit, new.factors, old.factors)
-            size = norm_in(point.x, factors)
-            slope = norm_in(f.gradient(point)[0], factors, dual=True)
-            renewed = new._replace(factors=factors), scales.in_new_metric(size, slope), np.False_
+            limit = lambda change: jnp.clip(change, 1 / MOST_CHANGE, MOST_CHANGE)
+            change = jax.tree.map(limit, over(new.factors, old.factors))
             # Rounding to powers of two alone moves an entry by a factor of 2.
-            changed = tree.largest((over(factors, old.factors), over(old.factors, factors))) > 2
-            return tree.where(changed, renewed, (old._replace(due=new.due), scales, settled))
+            changed = tree.largest(jax.tree.map(lambda c: c + 1 / c, change)) > 3
+            factors = tree.where(changed, times(old.factors, change), old.factors)
+            return new._replace(factors=factors), changed
 
-        return control.repair(old.steps >= old.due, renew, (old, scales, settled))
+        return control.repair(old.steps >= old.due, renew, (old, jnp.bool_(False)))
 
 
 def preconditioner_for(f: Smooth, g: Scalable, like: Vector) -> Preconditioner | None:

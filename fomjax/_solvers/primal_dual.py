@@ -123,21 +123,28 @@ def measure(scales: Scales, sizes: Sizes, rho: Array, drive: Array | None = None
 
     noise = largest(eps / 2 * all_lengths, eps / 2 * jnp.maximum(all_slopes, rho * length))
     # A prox rounds at the scale of its data, even where x is 0.
-    extent = jnp.maximum(length, scales.edge / SHARE)
-    # A huge cost on an entry that is 0 inflates the slope of the start, but not the objective.
-    at_stake = jnp.maximum(scales.value, eps**0.5 * scales.peak)
-    low = slope / by_length
-    high = jnp.minimum(by_slope, slope + first_usable(at_stake / extent, jnp.inf)) / extent
+    low, high = slope / by_length, by_slope / jnp.maximum(length, scales.edge / SHARE)
     return Measure(largest(sizes.primal, sizes.dual) + noise, noise, low, high)
 
 
 def admissible(rho: Array, measure: Measure, scales: Scales) -> Array:
     """A ρ of a grid, near this one, whose rounding errors are well below the residual."""
     eps = tree.epsilon(rho)
-    room = jnp.clip(measure.residual, 32 * eps, 1) / (32 * eps)
-    rho = measure.limit(rho, jnp.where(measure.residual > 8 * measure.noise, room, 1))
+    rho = measure.limit(rho, jnp.clip(measure.residual, 32 * eps, 1) / (32 * eps))
     # An infeasible or unbounded problem would drive it to overflow.
-    return round_up(0.9 * jnp.clip(rho, eps**1.5 * scales.rho, scales.rho / eps), 4)
+    return round_up(0.9 * jnp.clip(rho, eps**2 * scales.rho, scales.rho / eps), 4)
+
+
+def resolving(rho: Array, measure: Measure, sizes: Sizes, scales: Scales) -> Array:
+    """ρ or, if the residual is down to rounding errors that ρ makes large beside F, a smaller one.
+
+    y carries an error of ερ‖x‖. A huge cost on an entry that is 0 sets a ρ at which that swamps all
+    the other costs, though the iterates look settled.
+    """
+    eps, length = tree.epsilon(rho), jnp.maximum(sizes.x, scales.edge)
+    enough = first_usable((sizes.y + scales.value / length) / length, rho)
+    is_swamped = (measure.residual <= 8 * measure.noise) & (eps**0.25 * rho > enough)
+    return jnp.where(is_swamped & (scales.value > 0), enough, rho)
 
 
 def _span(like: Vector) -> int:

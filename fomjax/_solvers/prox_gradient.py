@@ -107,9 +107,10 @@ class ProxGradient(Method):
         if self.f.is_quadratic:
             return state, report
         metric = state.metric._replace(steps=state.metric.steps + report.accepted)
-        counted = metric, state.scales, state.search.settled
-        metric, scales, settled = self.preconditioner.update(self.f, self.g, state.point, *counted)
-        search = state.search._replace(settled=settled)
+        metric, changed = self.preconditioner.update(self.f, self.g, state.point, metric)
+        search = state.search._replace(settled=state.search.settled & ~changed)
+        # The gradient's size at the start means nothing in another metric.
+        scales = state.scales._replace(gradient=jnp.where(changed, 0, state.scales.gradient))
         return state._replace(metric=metric, scales=scales, search=search), report
 
     def remembered_metric(self, state: Any) -> Metric:

@@ -112,7 +112,9 @@ class Sfista(Method):
         of_g = pd.steepness(g.prox, Ax, probe)
         of_rest = size + bend * (radius + tree.norm(x)) + pd.steepness(h.prox, x, radius)
         of_rest *= radius / probe
-        slope = first_usable(jnp.minimum(of_g, 4 * of_rest), of_g, of_rest)
+        # But a part of it that A* cannot see has nothing to balance, and must stay within reach.
+        least = jnp.where(of_rest > 0, tree.epsilon(x) ** 0.5 * of_g, 0)
+        slope = first_usable(jnp.minimum(of_g, jnp.maximum(4 * of_rest, least)), of_g, of_rest)
 
         unit = None
         if self.rescales:
