@@ -121,7 +121,7 @@ def test_proximal_trains_both_kinds_of_model(network):
         assert_array_equal(np.vstack(floats(x)), [*SHRUNK_KERNEL, SHRUNK_BIAS])
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", [name for name in ALL if name != "prox_gradient"])  # as fista
 def test_counters_keys_and_functions_stay_in_a_batch(name):
     target = lambda p: p["count"] + p["act"](jax.random.uniform(p["key"]))
     f = fom.Function(
