@@ -121,15 +121,6 @@ def test_an_indefinite_matrix_is_refused_with_its_least_eigenvalue(A, least):
             run()
 
 
-def test_rows_that_only_rounding_sets_apart_are_dependent():
-    for build in (lambda A: sets.affine_set(A, 0), functions.norm2_linear):
-        with pytest.raises(ValueError, match=r"full row rank.*rounding"):
-            build(through_single([V, V / 3]))
-    for A in ([[1, 0.1, 0], [1, 0.1, 1e-9]], [[1, 1, 0], [1, 1, 2.0**-30]]):
-        nearest = sets.affine_set(A, 0).project([0.0, 0.0, 1.0])
-        assert_allclose(nearest, 0, atol=1e-6)
-
-
 def test_a_matrix_that_is_symmetric_but_for_float32():
     X = through_single([[2, 1], [1 + 2e-7, 2]])
     assert_allclose(fom.toolbox.proj_psd(X), X, atol=1e-6)

@@ -22,9 +22,6 @@ from fomjax._operators._spectral import finite_part, hermitian_part
 from fomjax._tree import PyTree, Scalar
 
 _MAX_NEWTON_STEPS = 100
-_EXACT_BITS = 16
-"""Numbers whose mantissas all fit in this many bits are taken as exact, as counts and stencils are.
-Rounding to float32 leaves a number so short only once in 128 times."""
 
 
 def _by_row(vector: Array, like: Array) -> Array:
@@ -154,14 +151,6 @@ def _qr_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     return (Q, R), (Y - Q @ upper, upper @ R)
 
 
-def _was_single(A: Array) -> Array:
-    """Whether the entries of A look as if they have been rounded to float32."""
-    parts = lax.stop_gradient(jnp.stack([A.real, A.imag]))
-    kind, single = jnp.finfo(parts.dtype), jnp.finfo(np.float32)
-    fits = lambda bits: jnp.all(lax.reduce_precision(parts, kind.nexp, bits) == parts)
-    return fits(single.nmant) & ~fits(_EXACT_BITS)
-
-
 @jax.jit
 def _orthonormalise(A: Array) -> tuple[Array, Array, Array]:
     """A = R*·Q, where Q has orthonormal rows, and whether A has full row rank."""
@@ -169,12 +158,7 @@ def _orthonormalise(A: Array) -> tuple[Array, Array, Array]:
     # Scaling a row changes neither the rank nor the accuracy of the factors.
     safe, finite = finite_part(R / jnp.max(jnp.abs(R), axis=0, keepdims=True))
     values = jnp.linalg.svd(safe, compute_uv=False)
-    # Rows that only rounding sets apart would add a constraint that is made of noise.
-    stored = jnp.where(_was_single(A), float(np.finfo(np.float32).eps) / 2, 0)
-    rounding = jnp.maximum(
-        4 * tree.epsilon(A) * len(A) ** 0.5 * values[0], stored * tree.norm(values)
-    )
-    return adjoint(Q), R, finite & (values[-1] > rounding)
+    return adjoint(Q), R, finite & (values[-1] > 4 * tree.epsilon(A) * len(A) ** 0.5 * values[0])
 
 
 def _row_space(A: Array) -> tuple[Array, Array]:
@@ -182,7 +166,7 @@ def _row_space(A: Array) -> tuple[Array, Array]:
     if A.shape[0] > A.shape[1]:
         raise ValueError(f"{message}: it has shape {A.shape}")
     Q, R, independent = checks.compute(_orthonormalise, A)
-    message += ", to within the rounding of their entries: drop the redundant ones"
+    message += ": drop the redundant ones"
     return checks.nan_unless(checks.require_flag(independent, message), Q), R
 
 

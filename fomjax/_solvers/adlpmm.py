@@ -31,10 +31,19 @@ from fomjax._solvers import certificates, resuming
 from fomjax._solvers import primal_dual as pd
 from fomjax._solvers.blocks import Scalable
 from fomjax._solvers.certificates import overlap
-from fomjax._solvers.operator_norm import estimate_norm
+from fomjax._solvers.operator_norm import estimate_norm, noise_like
 from fomjax._solvers.restarts import BUDGET, Clock, Pace, adapt, restrain
 from fomjax._solvers.scaled_quadratic import is_dense_quadratic, quadratic_in
-from fomjax._solvers.scaling import Units, equilibrate, map_in, ones_like, over, term_in, times
+from fomjax._solvers.scaling import (
+    Units,
+    equilibrate,
+    map_in,
+    natural_units,
+    ones_like,
+    over,
+    term_in,
+    times,
+)
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -273,7 +282,9 @@ class Adlpmm(Method):
         (f, g, A), value, scales = self._terms(state.units), self.objective(state), state.scales
         x, y, Ax = state.x, state.y, state.Ax
         of_g, z = certificates.split_gap(g, Ax, y, value)
-        gap = certificates.linearised_gap(f, x, state.pulled, value) + of_g
+        is_scaled = self.rescales[0] and (self.units is not None or self.f.is_entrywise)
+        units = None if is_scaled else natural_units(lambda k: A.adjoint(noise_like(y, k)), x)
+        gap = certificates.linearised_gap(f, x, state.pulled, value, units) + of_g
         terms = lambda x: (f.value(x), g.value(A.forward(x)))
         start = certificates.start_if_shrunk(scales.peak, state.sizes.x, scales.length)
         cancelled = overlap(x, state.pulled) + overlap(Ax, y)

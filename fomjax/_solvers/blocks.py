@@ -29,15 +29,19 @@ class Scalable(Proximable):
     def __init__(self, g: Any, name: str, like: Vector) -> None:
         super().__init__(g, name, like)
         self._pool = self._block_prox = None
-        if not is_entrywise(self.prox) and (found := _blocks(as_function(g, name), like.tree)):
+        if not self.is_entrywise and (found := _blocks(as_function(g, name), like.tree)):
             steps = jax.tree.map(lambda leaf: jnp.real(leaf * 0) + scalar_like(like), like)
             prox = lambda v, steps: same_space(found.prox(v.tree, steps.tree), name, v)
             self._pool = Oracle(lambda sizes: Vector(found.pool(sizes.tree)), steps)
             self._block_prox = Oracle(prox, like, steps)
 
     @property
+    def is_entrywise(self) -> bool:
+        return is_entrywise(self.prox)
+
+    @property
     def has_blocks(self) -> bool:
-        return self._pool is not None or is_entrywise(self.prox)
+        return self._pool is not None or self.is_entrywise
 
     def pool(self, sizes: Vector) -> Vector:
         """A size for each entry, replaced by the mean over its block."""

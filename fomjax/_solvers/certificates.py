@@ -1,10 +1,10 @@
 """Bounds on F(x) − F*, from a point and its multipliers alone.
 
 With multipliers for its linear maps, and its smooth terms replaced by their tangents, a convex
-problem falls apart into pieces min h(u) + ⟨slope, u⟩, one for each proximable term. Their minima add
-up to at most F*. Each is bounded here with one prox, on the assumption that the solution is no
-further from the point than the point is from 0. No step length enters, so neither a collapsed step
-nor its rounding errors can pass for optimality.
+problem falls apart into pieces min h(u) + ⟨slope, u⟩, one for each proximable term. Their minima
+add up to at most F*. Each is bounded here with one prox, on the assumption that the solution is no
+further from the point than the point is from 0. The method's step length does not enter, so neither
+a collapsed step nor its rounding errors can pass for optimality.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._scalars import divide, finite_or_zero, first_usable, ratio
 from fomjax._solvers.operator_norm import noise_like
-from fomjax._solvers.scaling import norm_in, prox_in, times, weights
+from fomjax._solvers.scaling import norm_in, over, prox_in, times, weights
 from fomjax._tree import Map, Scalar, Vector
 
 TIGHT, MAX_SEARCHES = 1e-3, 256
@@ -36,36 +36,47 @@ def overlap(a: Vector, b: Vector) -> Array:
     return tree.total(jax.tree.map(lambda p, q: jnp.abs(p) * jnp.abs(q), a, b))
 
 
+def nearby(x: Vector, seed: Array) -> Vector:
+    """A random point about as far from x as its largest entry. It keeps x ≥ 0 in its orthant."""
+    return x + jax.tree.map(jnp.abs, noise_like(x, seed)) * (tree.largest(x) / 4)
+
+
 def linearised_gap(
-    h: Any, x: Vector, slope: Vector, value: Array, metric: Vector | None = None
+    h: Any, x: Vector, slope: Vector, value: Array, units: Vector | None = None
 ) -> Array:
     """How far h + ⟨slope, ·⟩ can fall from an x in its domain, where the objective has this value.
 
-    At p = prox_{th}(x − t·slope), (x − p)/t is a subgradient. So the fall is at most that from x to
-    p, plus ‖x − p‖‖x‖/t. The step t is ‖x‖² over the size of the objective's terms, so that rounding
+    At p = prox_{th}(x − t·slope), r = (x − p)/t is a subgradient. So the fall is at most that from
+    x to p, plus ‖r‖‖x‖. The step t is ‖x‖² over the size of the objective's terms, so that rounding
     x costs no more than rounding those does.
+
+    Along a short column the solution may be far further off than ‖x‖. A method that has not scaled
+    its columns gives their `units`, and ‖r‖‖x‖ is then taken in those too.
     """
-    return _long_step(h, x, slope, value, metric)[0]
+    return _long_step(h, x, slope, value, units, None)[0]
 
 
 def _long_step(
-    h: Any, x: Vector, slope: Vector, value: Array, metric: Vector | None
+    h: Any, x: Vector, slope: Vector, value: Array, units: Vector | None, metric: Vector | None
 ) -> tuple[Array, Vector, Array]:
     """The bound, p, and ‖x − p‖²/t."""
-    weight = weights(metric)
-    unit = first_usable(tree.largest(times(x, weight)), 1)  # which keeps the squares in range
-    scaled = lambda v: times(v, weight) * (1 / unit)
-    moduli = (jax.tree.map(jnp.abs, v) for v in (x, slope))
-    square, linear = tree.inner_products((scaled(x), scaled(x)), tuple(moduli))
-    radius, size = unit * jnp.sqrt(square), jnp.abs(value) + linear
-    eps = tree.epsilon(x)
+    eps, weight = tree.epsilon(x), weights(metric)
+    peak = first_usable(tree.largest(times(x, weight)), 1)  # which keeps the squares in range
+    scaled = lambda v: times(v, weight) * (1 / peak)
+    moduli = tuple(jax.tree.map(jnp.abs, v) for v in (x, slope))
+    square, linear = tree.inner_products((scaled(x), scaled(x)), moduli)
+    radius, size = peak * jnp.sqrt(square), jnp.abs(value) + linear
     t = jnp.minimum(divide(radius, size) * radius, eps * jnp.finfo(size.dtype).max)
     t = first_usable(t, _negligible_step(x))
+
     p = prox_in(h, x, slope, t, metric)
     square, descent = tree.inner_products((scaled(x - p), scaled(x - p)), (slope, x - p))
-    fall, move = h.value(x) - h.value(p) + descent, unit * jnp.sqrt(square)
-    rounding = jnp.where(size > 0, eps * radius, 0)
-    return jnp.abs(fall) + (move + rounding) / t * radius, p, move / t * move
+    fall, move = h.value(x) - h.value(p) + descent, peak * jnp.sqrt(square)
+    beyond = (move + jnp.where(size > 0, eps * radius, 0)) / t * radius
+    if units is not None:
+        r = over(x - p, metric) / t
+        beyond = jnp.maximum(beyond, tree.norm(times(r, units)) * tree.norm(over(x, units)))
+    return jnp.abs(fall) + beyond, p, move / t * move
 
 
 def _negligible_step(like: Vector) -> float:
@@ -74,7 +85,7 @@ def _negligible_step(like: Vector) -> float:
 
 
 class _Tangent(NamedTuple):
-    """A tangent's slope, the search that led to it, what all searches gained, and the best bound."""
+    """A tangent's slope, the search that led to it, the gain of all, and the best bound."""
 
     slope: Vector
     direction: Vector
@@ -84,34 +95,34 @@ class _Tangent(NamedTuple):
     searches: Array
 
 
-def refined_gap(
-    f: Any, h: Any, x: Vector, slope: Vector, value: Array, metric: Vector | None
+def smooth_gap(
+    f: Any, h: Any, point: Any, value: Array, units: Vector | None, metric: Vector | None
 ) -> Array:
-    """`linearised_gap` for a smooth term f, whose slope at x is given.
+    """`linearised_gap` for the tangent of a smooth term f at a point, in the metric of the steps.
 
     Rounding x to float32 leaves a slope along the stiff directions that is large and worth nothing.
-    So the tangent is moved by conjugate gradients, to points that are never rounded.
+    So there the tangent is moved by conjugate gradients, to points that are never rounded.
     """
+    x, slope = point.x, f.gradient(point)[0]
     if tree.real_dtype(x) == jnp.float64:
-        return linearised_gap(h, x, slope, value, metric)
+        return _long_step(h, x, slope, value, units, metric)[0]
+    radius, goal = norm_in(x, metric), TIGHT * jnp.abs(value)
 
     def search(k: _Tangent) -> _Tangent:
-        gap, p, rate = _long_step(h, x, k.slope, value, metric)
+        gap, p, rate = _long_step(h, x, k.slope, value, units, metric)
         direction = p - x + rate / k.rate * k.direction
         longest = radius / norm_in(direction, metric)
-        turn = (f.gradient(f.at(x + probe * longest * direction))[0] - slope) / (probe * longest)
+        probe = f.secant * longest
+        turn = (f.gradient(f.at(x + probe * direction))[0] - slope) / probe
         share = jnp.minimum(rate / jnp.maximum(tree.inner(turn, direction), 0), longest)
-        least = jnp.fmin(k.gap, k.gain + gap)
-        return _Tangent(
-            k.slope + share * turn, direction, rate, k.gain + share * rate, least, k.searches + 1
-        )
+        bounds = k.gain + share * rate, jnp.fmin(k.gap, k.gain + gap)
+        return _Tangent(k.slope + share * turn, direction, rate, *bounds, k.searches + 1)
 
-    radius, probe, unknown = norm_in(x, metric), f.secant, jnp.full_like(value, jnp.inf)
+    def is_loose(k: _Tangent) -> Array:
+        return (k.searches == 0) | ((k.gap > goal) & (k.gain < goal) & (k.searches < MAX_SEARCHES))
+
+    unknown = jnp.full_like(value, jnp.inf)
     start = _Tangent(slope, tree.zeros_like(x), unknown, 0 * value, unknown, jnp.int32(0))
-    goal = TIGHT * jnp.abs(value)
-    is_loose = lambda k: (
-        (k.searches == 0) | ((k.gap > goal) & (k.gain < goal) & (k.searches < MAX_SEARCHES))
-    )
     return control.while_loop(is_loose, search, start).gap
 
 
@@ -157,16 +168,15 @@ def term_sizes(
     """
 
     def sizes() -> tuple[Array, Array]:
-        draws = noise_like(x)
-        near = jax.tree.map(lambda v, draw: v * (1 + draw.real / 2), x, draws)
+        near = jax.tree.map(lambda v, draw: v * (1 + draw.real / 2), x, noise_like(x))
         probes = tree.zeros_like(x), random_signs(x), near if h is None else into_domain(h, near)
 
-        def size(k: Array) -> tuple[Array, Array]:
+        def size(k: Array) -> tuple[Array, Scalar]:
             probe = jax.tree.map(lambda *choices: lax.select_n(k, *choices), *probes)
             return k + 1, sum(jnp.abs(finite_or_zero(term)) for term in terms(probe))
 
-        at_origin, scrambled, nearby = control.scan(size, jnp.int32(0), len(probes))[1]
-        return first_usable(at_origin, scrambled + start), jnp.minimum(linear, NEARBY * nearby)
+        at_origin, scrambled, near_x = control.scan(size, jnp.int32(0), len(probes))[1]
+        return first_usable(at_origin, scrambled + start), jnp.minimum(linear, NEARBY * near_x)
 
     return sizes
 

@@ -1,7 +1,8 @@
 """Gradients on the edge of a domain, where autodiff gives NaN or a masked 0.
 
-The derivative of x·log x or of 0·log x at x = 0 is a limit from inside. So wherever a logarithm or a
-divisor is exactly 0, the gradient is taken one rounding error further in. The value is left alone.
+The derivative of x·log x or of 0·log x at x = 0 is a limit from inside. So where the argument of a
+logarithm, or a divisor, is exactly 0, the gradient is taken one rounding error further in. The
+value is left alone.
 """
 
 from __future__ import annotations

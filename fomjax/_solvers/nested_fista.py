@@ -26,6 +26,8 @@ from fomjax._solvers.fista import Momentum
 from fomjax._solvers.gap import Start
 from fomjax._solvers.jacobian import linearisation_oracle
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, Trial, step_rule
+from fomjax._solvers.operator_norm import noise_like
+from fomjax._solvers.scaling import natural_units
 from fomjax._solvers.smooth import Bend
 from fomjax._solvers.subproblem import Block, Subproblem, Warm, block
 from fomjax._solvers.terms import Linear, Proximable
@@ -226,15 +228,22 @@ class NestedFista(Method):
         slope = at_x.adjoint(w)
         bound = certificates.linearised_gap(self.phi, at_x.value, -w, value)
         cancelled = certificates.overlap(at_x.value, w) + certificates.overlap(x, slope)
-        violation: Scalar = 0.0
+
+        def random_slope(seed: Array) -> Vector:
+            of_f = self.f(certificates.nearby(x, seed)).adjoint(noise_like(w, seed)) * length(w)
+            if self.g_role != "block":
+                return of_f
+            return of_f + self.A.adjoint(noise_like(y, seed)) * length(y)
+
+        violation = 0 * value
         if self.g_role == "block":
             of_g, z = certificates.split_gap(self.g, image, y, value)
-            bound += of_g + length(slope + self.A.adjoint(y)) * length(x)
+            slope, bound = slope + self.A.adjoint(y), bound + of_g
             violation = certificates.row_violation(self.A.forward, x, image, z)
-        elif self.g_role == "prox":
-            bound += certificates.linearised_gap(self.g, x, slope, value)
-        else:
-            bound += length(slope) * length(x)
+        inside = self._domain or Proximable(None, "g", x)
+        bound += certificates.linearised_gap(
+            inside, x, slope, value, natural_units(random_slope, x)
+        )
         terms = lambda x: (self.phi.value(self.f(x).value), self.g.value(self.A.forward(x)))
         first = jnp.abs(state.memory.start.value)
         start = certificates.start_if_shrunk(first, length(x), state.memory.scales.size)

@@ -19,7 +19,7 @@ from fomjax._solvers import forward_backward as fb
 from fomjax._solvers.blocks import Scalable
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
 from fomjax._solvers.preconditioner import Metric, Preconditioner, preconditioner_for
-from fomjax._solvers.scaling import ones_like, over, prox_in
+from fomjax._solvers.scaling import natural_units, ones_like, over, prox_in
 from fomjax._solvers.smooth import Point, Smooth, smooth_term, through_hessian
 from fomjax._tree import PyTree, Scalar, Vector
 
@@ -124,13 +124,15 @@ class ProxGradient(Method):
 
     def certificate(self, state: Any, within_f: Scalar = 0.0) -> Certificate:
         """`within_f` is the size of any linear terms that cancel inside f."""
-        point, scales = state.point, state.scales
-        value, gradient = self.objective(point), self.f.gradient(point)[0]
+        f, point, scales = self.f, state.point, state.scales
+        value, gradient = self.objective(point), f.gradient(point)[0]
+        if state.metric is None or not self.g.is_entrywise:
+            turn = lambda seed: f.gradient(f.at(certificates.nearby(point.x, seed)))[0] - gradient
+            units: Vector | None = natural_units(turn, point.x)
+        else:  # near an edge, the curvature is so large that its metric hides an entry
+            units = ones_like(point.x) if f.has_edges else None
+        gap = certificates.smooth_gap(f, self.g, point, value, units, factors(state))
         cancelled = certificates.overlap(gradient, point.x) + within_f
-        gap = certificates.refined_gap(self.f, self.g, point.x, gradient, value, factors(state))
-        if state.metric is not None and self.f.has_edges:
-            # Near an edge the curvature is so large that its metric hides an entry that must grow.
-            gap = jnp.maximum(gap, certificates.linearised_gap(self.g, point.x, gradient, value))
         terms = lambda x: (self.f.value(self.f.at(x)), self.g.value(x))
         start = certificates.start_if_shrunk(scales.value, scales.size, scales.reach)
         sizes = certificates.term_sizes(terms, point.x, start, cancelled, self.g)

@@ -10,6 +10,7 @@ are exact, and constant under small changes of the data.
 from __future__ import annotations
 
 import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -86,16 +87,20 @@ def map_in(A: Linear, units: Units) -> Linear:
     )
 
 
-def _row_norms(apply: Map, source: Vector, target: Vector) -> Vector:
-    """The norms of a map's rows, to about 20%, as the typical sizes of its results on noise."""
+def _typical_sizes(draw: Callable[[Array], Vector], like: Vector, count: int) -> Vector:
+    """The standard deviation of each entry of `draw(seed)`, from so many seeds."""
 
     def add(carry: tuple[Vector, Array]) -> tuple[tuple[Vector, Array], None]:
         total, seed = carry
-        image = apply(noise_like(source, seed))
-        return (jax.tree.map(lambda t, v: t + jnp.abs(v), total, image), seed + 1), None
+        return (jax.tree.map(lambda t, v: t + jnp.abs(v), total, draw(seed)), seed + 1), None
 
-    start = tree.zeros_like(ones_like(target)), jnp.int32(1)
-    return control.scan(add, start, PROBES)[0][0] * (1.25 / PROBES)  # E|N(0, 1)| is 1/1.25
+    start = tree.zeros_like(ones_like(like)), jnp.int32(1)
+    return control.scan(add, start, count)[0][0] * (1.25 / count)  # E|N(0, 1)| is 1/1.25
+
+
+def _row_norms(apply: Map, source: Vector, target: Vector) -> Vector:
+    """The norms of a map's rows, to about 20%, as the typical sizes of its results on noise."""
+    return _typical_sizes(lambda seed: apply(noise_like(source, seed)), target, PROBES)
 
 
 def log_sizes(sizes: Vector) -> tuple[Vector, Array, Array]:
@@ -125,6 +130,11 @@ def jacobi_metric(g: Scalable, diagonal: Vector) -> Vector:
     sizes = g.pool(jax.tree.map(lambda d: first_usable(d, 0), diagonal))
     typical = jnp.exp2(jnp.round(log_sizes(sizes)[1]))
     return over(ones_like(sizes) / typical, _as_units(sizes, 2 * MAX_EXPONENT))
+
+
+def natural_units(draw: Callable[[Array], Vector], like: Vector) -> Vector:
+    """Units of x in which random gradients, `draw(seed)`, have entries of one size."""
+    return over(ones_like(like), _as_units(_typical_sizes(draw, like, PROBES // 4)))
 
 
 def column_units(A: Linear, f: Any, x: Vector, z: Vector, floor: Scalar = 0.0) -> Vector:
