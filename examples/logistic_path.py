@@ -1,7 +1,8 @@
 """Choose the penalty of a sparse classifier by cross-validation, in one compiled call.
 
-The data are scikit-learn's breast-cancer measurements. Each of 50 penalties λ and 5 folds is the
-problem min Σ log(1 + exp(−yᵢ(Ax)ᵢ)) + λ‖x‖₁. The picture goes to logistic_path.png.
+The data are scikit-learn's breast-cancer measurements as they come, with columns from 0.001 to
+4,000. Each of 50 penalties λ and 5 folds is the problem min Σ log(1 + exp(−yᵢ(Xw + b)ᵢ)) + λ‖w‖₁,
+with a free intercept b. The picture goes to logistic_path.png.
 """
 
 import time
@@ -10,30 +11,44 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
 from sklearn.datasets import load_breast_cancer
-from sklearn.linear_model import LogisticRegression
 
 import fomjax as fom
 from fomjax import functions
 
 
 def fit(A, y, lam):
-    return fom.fista(
-        functions.logistic(A, y), lam * functions.l1(), jnp.zeros(A.shape[1]), tol=1e-6
-    )
+    """The last column of A is ones, and its weight b has no penalty."""
+    penalty = lam * functions.l1(np.append(np.ones(A.shape[1] - 1), 0))
+    return fom.fista(functions.logistic(A, y), penalty, jnp.zeros(A.shape[1]))
 
 
 over_penalties = jax.vmap(fit, in_axes=(None, None, 0))
 fit_all = jax.jit(jax.vmap(over_penalties, in_axes=(0, 0, None)))
 
 
-def fit_with_sklearn(A, y, lam):
-    if hasattr(LogisticRegression(), "alpha"):  # release 1.10 replaces C and liblinear
-        options = {"alpha": lam, "solver": "newton-cd-gram"}
-    else:
-        options = {"C": 1 / lam, "solver": "liblinear", "random_state": 0}
-    model = LogisticRegression(l1_ratio=1, fit_intercept=False, tol=1e-6, max_iter=1000, **options)
-    return model.fit(A, y).coef_[0]
+def fit_with_scipy(A, y, lams):
+    """One fold's path by L-BFGS-B, with w = u − v for u, v ≥ 0, and each fit started from the last.
+
+    It is helped by standardised columns, with the penalty changed to match.
+    """
+    mean, spread = A[:, :-1].mean(0), A[:, :-1].std(0)
+    Z, n = (A[:, :-1] - mean) / spread, len(mean)
+    signed = y[:, None] * np.column_stack([Z, -Z, np.ones(len(y))])
+
+    def objective(v, cost):
+        margins = signed @ v
+        return np.logaddexp(0, -margins).sum() + cost @ v, cost - expit(-margins) @ signed
+
+    settings = {"bounds": [(0, None)] * 2 * n + [(None, None)], "method": "L-BFGS-B", "jac": True}
+    v, options = np.zeros(2 * n + 1), {"ftol": 1e-14, "gtol": 1e-8, "maxcor": 30}
+    for lam in lams:
+        cost = np.concatenate([lam / spread, lam / spread, [0]])
+        v = minimize(objective, v, (cost,), options=options, **settings).x
+        w = (v[:n] - v[n:-1]) / spread
+        yield np.append(w, v[-1] - mean @ w)
 
 
 def losses(A, y, x):
@@ -53,7 +68,10 @@ def draw(lams, x, held_out, best, names):
     largest = np.argsort(-np.abs(weights[best]))[:5]
     left.plot(lams, np.delete(weights, largest, 1), color="0.8", linewidth=0.8)
     left.plot(lams, weights[:, largest], label=names[largest])
-    left.set(ylabel="weight, mean over the folds", title="Features enter as the penalty falls")
+    left.set(
+        ylabel="weight × standard deviation, mean of the folds",
+        title="Features enter as the penalty falls",
+    )
     right.plot(lams, held_out.T, color="0.8", linewidth=0.8)
     right.plot(lams, held_out.mean(0), label="mean of the folds")
     right.set(ylabel="held-out logistic loss", title=f"The best penalty is {lams[best]:.2g}")
@@ -68,32 +86,32 @@ def draw(lams, x, held_out, best, names):
 def main():
     jax.config.update("jax_enable_x64", True)
     data = load_breast_cancer()
-    X, labels = (data.data - data.data.mean(0)) / data.data.std(0), 2.0 * data.target - 1
+    X, labels = np.column_stack([data.data, np.ones(len(data.data))]), 2.0 * data.target - 1
 
     # A batch needs folds of one size, which leaves out 4 of the 569 samples.
     tests = np.random.default_rng(0).permutation(len(X))[: len(X) // 5 * 5].reshape(5, -1)
     trains = np.array([np.delete(tests, k, 0).ravel() for k in range(5)])
     A, y = X[trains], labels[trains]
-    lams = np.abs(y[:, None] @ A).max() / 2 * np.geomspace(1, 1e-3, 50)
+    lams = np.geomspace(300, 0.1, 50)
 
     _, first = timed(lambda: fit_all(A, y, lams))
     solution, seconds = timed(lambda: fit_all(A, y, lams))
     folds = list(zip(A, y, strict=True))
     theirs, their_seconds = timed(
-        lambda: np.array([[fit_with_sklearn(*fold, lam) for lam in lams] for fold in folds])
+        lambda: np.array([list(fit_with_scipy(*fold, lams)) for fold in folds])
     )
 
     x = np.asarray(solution.x)
-    objective = lambda x: losses(A, y, x).sum(-1) + lams * np.abs(x).sum(-1)
+    objective = lambda x: losses(A, y, x).sum(-1) + lams * np.abs(x[..., :-1]).sum(-1)
     difference = np.abs(objective(x) / objective(theirs) - 1).max()
     held_out = losses(X[tests], labels[tests], x).mean(-1)
     best = held_out.mean(0).argmin()
     correct = np.sign(X[tests] @ x[:, best, :, None])[..., 0] == labels[tests]
-    draw(lams, x, held_out, best, data.feature_names)
+    draw(lams, x[..., :-1] * data.data.std(0), held_out, best, data.feature_names)
 
     print(f"{solution.converged.sum()} of {solution.converged.size} problems converged.")
-    print(f"fomjax:       {seconds:.2f} s in one call ({first:.2f} s with compilation)")
-    print(f"scikit-learn: {their_seconds:.2f} s, one fit at a time")
+    print(f"fomjax: {seconds:.2f} s in one call ({first:.2f} s with compilation)")
+    print(f"SciPy:  {their_seconds:.2f} s by L-BFGS-B, standardised and warm-started")
     print(f"The objective values differ by at most {difference:.1e}, relatively.")
     print(
         f"The best penalty, {lams[best]:.2g}, is right on {correct.mean():.1%} of held-out cases."

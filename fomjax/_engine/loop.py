@@ -31,7 +31,7 @@ MAX_REJECTIONS = 5_000
 UNCERTIFIED = -2
 """The status of a solve that would end, until its certificate has been judged."""
 RETRY = 16
-"""After a certificate fails, a solve takes this share (one in RETRY) of its steps again."""
+"""After a certificate fails, the next waits until the steps have grown by one part in this."""
 
 
 class Problem(NamedTuple):
@@ -43,6 +43,15 @@ class Problem(NamedTuple):
 
 
 class Carry(NamedTuple):
+    """A solve between two trials.
+
+    Attributes:
+        least_at: The step at which the residual last fell to a new least.
+        stalled: Whether the residual has stopped falling, near its rounding level.
+        next_certificate: The first step at which the solve may ask to end again.
+        error: The relative error that the last certificate gave.
+    """
+
     state: Any
     status: Array
     iterations: Array
@@ -71,7 +80,8 @@ def begin(problem: Problem) -> Carry:
     blank = jnp.full(options.max_iter, jnp.nan, tol.dtype) if options.history else None
     history = None if blank is None else History(blank, blank, blank)
     status = jnp.where(jnp.isnan(tol), jnp.int32(Status.NON_FINITE), RUNNING)
-    carry = Carry(state, status, zero, zero, unknown, unknown, zero, False, zero, unknown, history)
+    counts = zero, zero, unknown, unknown, zero, jnp.bool_(False)
+    carry = Carry(state, status, *counts, zero, unknown, history)
     carry = jax.tree.map(lambda leaf: _firm(leaf, tol.dtype), carry)
     return control.vary(carry, control.varying_axes(x0))
 
@@ -167,7 +177,7 @@ def certify(problem: Problem, carry: Carry) -> Carry:
         status=status,
         residual=jnp.maximum(carry.residual, residual),
         next_certificate=steps + 1 + steps // RETRY,
-        error=jnp.inf if certificate is None else error,
+        error=error + jnp.inf if certificate is None else error,
     )
     return tree.where(carry.uncertified, tree.cast_like(new, carry), carry)
 
@@ -203,9 +213,8 @@ def end(problem: Problem, carry: Carry) -> Outcome:
 
 
 # For every use but unrolling, which differentiates the functions above.
-traced_begin, traced_trial, traced_certify, traced_end = map(
-    traced_once, (begin, trial, certify, end)
-)
+traced_begin, traced_trial = traced_once(begin), traced_once(trial)
+traced_certify, traced_end = traced_once(certify), traced_once(end)
 
 
 def run(problem: Problem) -> Outcome:

@@ -152,8 +152,8 @@ class Adlpmm(Method):
         length, slope = lax.stop_gradient((norm * tree.norm(old_x), tree.norm(old_y)))
         keeps_x = resuming.is_in_scale(length, scales.length)
         keeps_y = keeps_x & resuming.is_in_scale(slope, scales.slope)
-        x, Ax, length = tree.where(keeps_x, (old_x, last.Ax, length), (x, Ax, 0.0))
-        y, pulled, slope = tree.where(keeps_y, (old_y, last.pulled, slope), (y, pulled, 0.0))
+        x, Ax, length = tree.where(keeps_x, (old_x, last.Ax, length), (x, Ax, 0 * norm))
+        y, pulled, slope = tree.where(keeps_y, (old_y, last.pulled, slope), (y, pulled, 0 * norm))
         # An old x or y may have all of its length to go.
         further = lambda size, scale: round_up(
             jnp.maximum(first_usable(size / scale / 128, 1), 1), 1

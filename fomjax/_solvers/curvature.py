@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend import core
 
@@ -24,7 +25,7 @@ from fomjax._tree import Vector
 EXACT = 64
 """Up to this many entries, each gets its own product with the Hessian."""
 SWEEPS, PROBES = 7, 6
-"""Beyond it, each sweep about halves the exponent of the imbalance. These even out 1e16."""
+"""Beyond it, each sweep about halves the exponent of the imbalance, which may be 1e16."""
 FLAT_ROW = 1 / 16
 """The share of the mean curvature that is added to each row of h(Ax). A row that is flat at this
 point, as in a saturated logistic loss, need not be at the next."""
@@ -37,47 +38,46 @@ class Curvature(Node):
         product: (x, v) ↦ ∇²f(x)v.
     """
 
-    product: Oracle
     cost: ClassVar[int] = 1
     """In products with the Hessian."""
-
-    def diagonal(self, f: Smooth, point: Point) -> Vector:
-        raise NotImplementedError
-
-
-class Separable(Curvature):
-    """A Hessian that is diagonal."""
 
     def __init__(self, product: Oracle) -> None:
         self.product = product
 
     def diagonal(self, f: Smooth, point: Point) -> Vector:
+        raise NotImplementedError
+
+
+class Diagonal(Curvature):
+    """A Hessian that is diagonal."""
+
+    def diagonal(self, f: Smooth, point: Point) -> Vector:
         return jax.tree.map(jnp.real, self.product(point.x, ones_like(point.x)))
 
 
-class ByEntry(Separable):
+class ByEntry(Curvature):
+    """Any f of few variables."""
+
     cost: ClassVar = EXACT
 
     def diagonal(self, f: Smooth, point: Point) -> Vector:
-        ones, count = ones_like(point.x), tree.size(point.x)
-        leaves, start, places = jax.tree.leaves(ones), 0, []
-        for leaf in leaves:
-            places.append(start + jnp.arange(leaf.size, dtype=jnp.int32).reshape(leaf.shape))
-            start += leaf.size
+        ones = ones_like(point.x)
+        places = jax.tree.map(lambda leaf: np.zeros(leaf.shape, np.int32), ones)
+        count = 0
+        for leaf in jax.tree.leaves(places):
+            leaf.flat, count = np.arange(count, count + leaf.size), count + leaf.size
 
         def fill(carry: tuple[Vector, Array]) -> tuple[tuple[Vector, Array], None]:
             found, i = carry
-            here = jax.tree.structure(ones).unflatten(place == i for place in places)
+            here = jax.tree.map(lambda place: i == place, places)
             column = self.product(point.x, times(ones, here))
-            return (
-                jax.tree.map(lambda h, c, d: jnp.where(h, c.real, d), here, column, found),
-                i + 1,
-            ), None
+            found = jax.tree.map(lambda h, c, d: jnp.where(h, c.real, d), here, column, found)
+            return (found, i + 1), None
 
         return control.scan(fill, (ones, jnp.int32(0)), count)[0][0]
 
 
-class ByProbes(Separable):
+class ByProbes(Curvature):
     """The D that evens out the rows of D^−½·∇²f·D^−½, and is the diagonal if those are alike.
 
     This is Ruiz's iteration, with the rows' norms from random probes (Bradley and Murray, 2011).
@@ -141,10 +141,10 @@ def curvature_of(f: Any, like: Vector) -> Curvature | None:
     if found and keeps_entries_apart(found[0].both, slice(1, None)):
         outer, matrix = found
         product = _hessian_product(lambda z: outer.both(z)[1], outer.A.forward.zeros())
-        return product and ByColumns(product, matrix)
+        return None if product is None else ByColumns(product, matrix)
     product = _hessian_product(lambda x: f.gradient(f.at(x))[0], like)
     if product is None:
         return None
     if not isinstance(f, Composite) and keeps_entries_apart(f.both, slice(1, None)):
-        return Separable(product)
+        return Diagonal(product)
     return ByEntry(product) if tree.size(like) <= EXACT else ByProbes(product)

@@ -148,7 +148,8 @@ class Fista(ProxGradient):
 
     def result(self, state: Iterate) -> Result:
         result = super().result(state)
-        return result._replace(memory=FistaState(*result.memory, state.other.x, state.momentum))
+        memory = FistaState(**result.memory._asdict(), other=state.other.x, momentum=state.momentum)
+        return result._replace(memory=memory)
 
     def alone(self, tol: Array, options: Options) -> Method | None:
         return with_working_set(self, tol) if self.greedy else None

@@ -69,7 +69,7 @@ class ProxSubgradient(Method):
     name: ClassVar = "prox_subgradient"
     ends_at_max_iter: ClassVar = True
 
-    def __init__(self, f: Oracle, g: Scalable, schedule: Oracle | None) -> None:
+    def __init__(self, f: Oracle, g: Any, schedule: Oracle | None) -> None:
         self.f, self.g, self.schedule = f, g, schedule
 
     def objective(self, x: Vector) -> Array:

@@ -13,7 +13,8 @@ from fomjax._solvers.primal_dual import Scales, Sizes
 MIN_AGE = 8
 """The fewest steps between restarts. Over fewer, the moves reflect ρ rather than the problem."""
 BUDGET = 10.0
-"""The octaves by which the primal weight may move without progress. Tuned on the Netlib linear programs."""
+"""The octaves by which the primal weight may move without progress. Tuned on the Netlib linear
+programs and the Maros–Mészáros quadratic ones."""
 
 
 class Pace(NamedTuple):
@@ -80,8 +81,8 @@ def restrain(new: Pace, old: Pace, sizes: Sizes, scales: Scales) -> Pace:
     """Keep ρ from feeding on itself.
 
     A small ρ lets x overshoot, and its long way back calls for a smaller ρ again. So does y for a
-    large ρ. The method converges if the changes have a finite sum (He, Yang and Wang, 2000). So they
-    draw on a budget, unless the residuals are well below the scales of the start.
+    large ρ. The method converges if the changes have a finite sum (He, Yang and Wang, 2000). So
+    they draw on a budget, unless the residuals are well below the scales of the start.
     """
     is_tame = sizes.primal + sizes.dual / scales.rho < first_usable(scales.length, 1) / 4
     budget = jnp.where(is_tame, BUDGET, old.budget)

@@ -29,7 +29,7 @@ def if_finite(earlier: T, otherwise: T) -> T:
     return tree.where(tree.all_finite(earlier), earlier, otherwise)
 
 
-def is_in_scale(size: Array, scale: Array) -> Array:
+def is_in_scale(size: Scalar, scale: Scalar) -> Array:
     """Whether a point or a dual of this size could belong to a problem of this scale."""
     return size <= FOREIGN * scale
 

@@ -1,7 +1,7 @@
 """A catalogue quadratic in other units.
 
-Its prox mixes entries, so it takes no step for each. But it is a quadratic in any units, and one more
-factorisation gives its prox there.
+Its prox mixes entries, so it takes no step for each. But it is a quadratic in any units, and one
+more factorisation gives its prox there.
 """
 
 from __future__ import annotations

@@ -12,8 +12,8 @@ STALLED_LIMIT = 1e-2
 def error(h, g, p, x, dtype="float64"):
     """The larger of the objective's error and the worst row's, or ∞ if there is no solution.
 
-    The first is |F − F*|/|F*|. Only where |F*| is within ε^¾ of the size of the objective's terms is
-    it taken over F(x₀) − F* instead, or over that size if it is larger.
+    The first is |F − F*|/|F*|. Only where |F*| is within ε^¾ of the size of the objective's terms
+    is it taken over F(x₀) − F* instead, or over that size if it is larger.
     """
     p, x = Instance(*(np.asarray(field, np.float64) for field in p)), np.asarray(x, np.float64)
     if np.isnan(p.x).any():
