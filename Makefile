@@ -1,7 +1,8 @@
 # Each target makes its own virtual environment. Choose the interpreter with PYTHON=python3.13.
 PYTHON ?= python3
+PYTEST = .venv-test/bin/pytest -q -n auto --maxprocesses 8 --dist worksteal $(PYTEST_FLAGS)
 
-.PHONY: demo test test-all benchmarks clean
+.PHONY: demo test test-extended test-all benchmarks clean
 
 demo: .venv-examples/installed
 	.venv-examples/bin/python examples/logistic_path.py
@@ -10,10 +11,13 @@ test: .venv-test/installed
 	.venv-test/bin/ruff check .
 	.venv-test/bin/ruff format --check .
 	.venv-test/bin/mypy
-	.venv-test/bin/pytest -q -n auto --maxprocesses 8 --dist worksteal $(PYTEST_FLAGS)
+	$(PYTEST)
 
-test-all:
-	$(MAKE) test PYTEST_FLAGS=--extended
+test-extended: .venv-test/installed
+	$(PYTEST) --extended
+	$(PYTEST) --as-shipped tests/engine/test_kernel.py
+
+test-all: test test-extended
 
 benchmarks: .venv-benchmarks/installed
 	.venv-benchmarks/bin/python -m benchmarks
@@ -25,4 +29,4 @@ benchmarks: .venv-benchmarks/installed
 	touch $@
 
 clean:
-	rm -rf .venv-* build dist
+	rm -rf .venv-* build dist .pytest_cache

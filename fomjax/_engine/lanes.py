@@ -60,12 +60,18 @@ def _in_lockstep(batch: Batch, leaves: list[Any], carries: Carry, bar: Any) -> C
 
 
 def _in_pool(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: int) -> Carry:
-    """Each round loads the lanes from a table of all carries, iterates, and stores them back."""
+    """Each round loads the lanes from a table of all carries, iterates, and stores them back.
+
+    The instances that are still running wait in a queue, which is padded with `count`.
+    """
     count, depth = batch.count, len(batch.sizes)
     table = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[depth:]), carries)
     bundler = Bundler(table, 1)
-    (queue,) = jnp.nonzero(table.running, size=count, fill_value=count)
-    waiting = lambda places: queue.astype(jnp.int32).at[places].get(mode="fill", fill_value=count)
+    places = jnp.where(table.running, jnp.cumsum(table.running, dtype=jnp.int32) - 1, count)
+    queue = (
+        jnp.full_like(places, count).at[places].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+    )
+    waiting = lambda places: queue.at[places].get(mode="fill", fill_value=count)
 
     def one_round(pool: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         table, instances, started = pool
@@ -90,6 +96,6 @@ def _in_pool(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: i
             bar.show(jnp.sum(~bundler.untie(table).running), False)
         return table, instances, started
 
-    start = bundler.tie(table), waiting(jnp.arange(width)), jnp.int32(width)
+    start = bundler.tie(table), queue[:width], jnp.int32(width)
     tied, _, _ = control.while_loop(lambda pool: jnp.any(pool[1] < count), one_round, start)
     return jax.tree.map(lambda new, old: new.reshape(old.shape), bundler.untie(tied), carries)

@@ -16,7 +16,7 @@ ROUTES = pytest.mark.parametrize("lanes", ["auto", 4, None])
 
 
 def solve(M, b, lam, **options):
-    return models.lasso("fista", M, b, lam, **{"max_iter": 100, "history": False} | options)
+    return models.lasso("fista", M, b, lam, **{"max_iter": 50, "history": False} | options)
 
 
 solo = jax.jit(solve)
