@@ -21,9 +21,10 @@ class Status(enum.IntEnum):
     """Why a solve ended. `Solution.status` holds the code as an int32.
 
     Attributes:
-        CONVERGED: The relative optimality residual is within `tol`.
+        CONVERGED: The relative optimality residual is within `tol`, and a bound on the error of the
+            objective and the constraints confirms it.
         MAX_ITER: `max_iter` steps were taken.
-        STALLED: The residual stopped falling at the level of rounding errors, above `tol`.
+        STALLED: The answer is good, but rounding errors keep the residual above `tol`.
         LINE_SEARCH_FAILED: No step length agreed with the function's values.
         NON_FINITE: NaN or infinity arose, or a traced argument was out of range.
         INFEASIBLE: `comd` met no point that satisfies the constraints.

@@ -280,8 +280,7 @@ def fdpg(
             parabola for each entry needs neither.
         g: A closed convex `Function` with a prox, a set, or None.
         A: A linear map: a matrix, a `LinearMap`, a callable, or None for the identity.
-        x0: A point of the shape of x. Only an inner solve starts from it, but the answer's
-            error is kept small beside the larger of |F(x)| and F(x0) − F(x).
+        x0: A point of the shape of x. Only an inner solve starts from it.
         step: A fixed dual step, at most σ/‖A‖² if f is σ-strongly convex, or a `Backtracking`,
             which is the default.
         restart: Drop the momentum whenever it points the wrong way.

@@ -182,6 +182,8 @@ def fista(
 
     and the objective's error falls as O(1/k²). With the default search and restarts, the factor on
     x − x⁻ is 1 between restarts (greedy momentum), which saves a tenth to a quarter of the steps.
+    Each entry or block of x gets its own step, so the units of the data do not matter. Where the
+    minimiser is not unique, that may change which one is returned.
     On a large, wide matrix it steps in a working set of columns, while the point is sparse.
     If f is not convex, a converged point is a stationary one.
 
