@@ -286,14 +286,14 @@ class Adlpmm(Method):
         units = None if is_scaled else natural_units(lambda k: A.adjoint(noise_like(y, k)), x)
         gap = certificates.linearised_gap(f, x, state.pulled, value, units) + of_g
         terms = lambda x: (f.value(x), g.value(A.forward(x)))
-        start = certificates.start_if_shrunk(scales.peak, state.sizes.x, scales.length)
+        vanished = certificates.has_vanished(state.sizes.x, scales.length)
         cancelled = overlap(x, state.pulled) + overlap(Ax, y)
-        sizes = certificates.term_sizes(terms, x, start, cancelled, f)
+        sizes = certificates.term_sizes(terms, x, vanished * scales.peak, cancelled, f)
         in_rows = functools.partial(times, unit=state.units.z)  # the promise is in the user's units
         violation = certificates.row_violation(
             lambda x: in_rows(A.forward(x)), x, *map(in_rows, (Ax, z))
         )
-        return Certificate(value, gap, sizes, violation)
+        return Certificate(value, gap, sizes, jnp.where(vanished, 0, violation))
 
     def _arguments(self, x: Vector, y: Vector, last: Iterate) -> tuple[Any, Any]:
         """The arguments at which the two proxes give back x and Ax, if (x, y) is optimal."""

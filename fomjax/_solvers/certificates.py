@@ -140,6 +140,8 @@ def split_gap(g: Any, image: Vector, y: Vector, value: Array) -> tuple[Array, Ve
     It also covers how far the value of an infeasible point may lie below the optimum.
     """
     z = into_domain(g, image)
+    drift = 4 * _negligible_step(z) * tree.largest(y)  # what that prox moves a feasible point by
+    z = jax.tree.map(lambda a, b: jnp.where(jnp.abs(a - b) <= drift, a, b), image, z)
     return linearised_gap(g, z, -y, value) + overlap(y, image - z), z
 
 
@@ -181,9 +183,9 @@ def term_sizes(
     return sizes
 
 
-def start_if_shrunk(value: Array, size: Array, first_size: Array) -> Array:
-    """The objective's size at the start, if x has since all but vanished, and else 0.
+def has_vanished(size: Array, scale: Array) -> Array:
+    """Whether x, of this size, is all but 0 beside a length of the problem.
 
-    A problem whose solution and data are 0 has no other scale.
+    Its terms then vanish with it, and are no scale for the objective or for a constraint.
     """
-    return jnp.where(size <= tree.epsilon(size) ** 0.5 * first_size, value, 0)
+    return size <= tree.epsilon(size) ** 0.5 * scale

@@ -195,10 +195,10 @@ class Comd(Method):
         gap = jnp.where(tree.largest(slope) == 0, 0, self._gap(state, state.cuts, best))
         violation = 0.0 if self.constraints is None else self.constraints.violation(x)
         first = jnp.abs(state.first_value)
-        start = certificates.start_if_shrunk(first, tree.norm(x), tree.norm(state.memory.origin))
+        vanished = certificates.has_vanished(tree.norm(x), tree.norm(state.memory.origin))
         terms, cancelled = lambda x: self.f(x)[:1], certificates.overlap(x, slope)
-        sizes = certificates.term_sizes(terms, x, start, cancelled, None)
-        return Certificate(value, gap, sizes, violation)
+        sizes = certificates.term_sizes(terms, x, vanished * first, cancelled, None)
+        return Certificate(value, gap, sizes, jnp.where(vanished, 0, violation))
 
     def result(self, state: Iterate) -> Result:
         best = state.memory.best

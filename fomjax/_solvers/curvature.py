@@ -18,7 +18,7 @@ from fomjax._node import Node
 from fomjax._scalars import first_usable
 from fomjax._solvers.entrywise import keeps_entries_apart
 from fomjax._solvers.operator_norm import noise_like
-from fomjax._solvers.scaling import ones_like, over, times
+from fomjax._solvers.scaling import ones_like, over
 from fomjax._solvers.smooth import Composite, Gram, Point, Smooth, through_matrix
 from fomjax._tree import Vector
 
@@ -69,9 +69,9 @@ class ByEntry(Curvature):
 
         def fill(carry: tuple[Vector, Array]) -> tuple[tuple[Vector, Array], None]:
             found, i = carry
-            here = jax.tree.map(lambda place: i == place, places)
-            column = self.product(point.x, times(ones, here))
-            found = jax.tree.map(lambda h, c, d: jnp.where(h, c.real, d), here, column, found)
+            here = jax.tree.map(lambda one, place: one * (i == place), ones, places)
+            column = self.product(point.x, here)
+            found = jax.tree.map(lambda h, c, d: jnp.where(h > 0, c.real, d), here, column, found)
             return (found, i + 1), None
 
         return control.scan(fill, (ones, jnp.int32(0)), count)[0][0]

@@ -209,7 +209,8 @@ class Fdpg(Method):
         bound = jnp.where(state.check.vanishes, 0, of_g + state.ascent.effort.error * cancelled)
         violation = certificates.row_violation(self.A.forward, x, image, z)
         sizes = certificates.term_sizes(terms, x, jnp.abs(state.start.value), cancelled, None)
-        return Certificate(result.value, bound, sizes, violation)
+        vanished = certificates.has_vanished(length(x), state.survey.curvature * length(p))
+        return Certificate(result.value, bound, sizes, jnp.where(vanished, 0, violation))
 
     def alone(self, tol: Array, options: Options) -> Method | None:
         return in_strides(self, options)

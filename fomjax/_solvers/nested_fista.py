@@ -246,10 +246,11 @@ class NestedFista(Method):
         )
         terms = lambda x: (self.phi.value(self.f(x).value), self.g.value(self.A.forward(x)))
         first = jnp.abs(state.memory.start.value)
-        start = certificates.start_if_shrunk(first, length(x), state.memory.scales.size)
-        sizes = certificates.term_sizes(terms, x, start, cancelled, self._domain)
+        scale = state.memory.scales.size + state.memory.search.step * length(at_x.adjoint(w))
+        vanished = certificates.has_vanished(length(x), scale)
+        sizes = certificates.term_sizes(terms, x, vanished * first, cancelled, self._domain)
         bound = jnp.where(state.memory.start.is_origin & (tree.largest(x) == 0), 0, bound)
-        return Certificate(value, bound, sizes, violation)
+        return Certificate(value, bound, sizes, jnp.where(vanished, 0, violation))
 
     def for_unrolling(self) -> Self:
         return self._replace(bounded=True)

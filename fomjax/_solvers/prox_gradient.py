@@ -134,7 +134,7 @@ class ProxGradient(Method):
         gap = certificates.smooth_gap(f, self.g, point, value, units, factors(state))
         cancelled = certificates.overlap(gradient, point.x) + within_f
         terms = lambda x: (self.f.value(self.f.at(x)), self.g.value(x))
-        start = certificates.start_if_shrunk(scales.value, scales.size, scales.reach)
+        start = jnp.where(certificates.has_vanished(scales.size, scales.reach), scales.value, 0)
         sizes = certificates.term_sizes(terms, point.x, start, cancelled, self.g)
         return Certificate(value, gap, sizes)
 

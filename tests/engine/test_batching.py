@@ -16,7 +16,9 @@ ROUTES = pytest.mark.parametrize("lanes", ["auto", 4, None])
 
 
 def solve(M, b, lam, **options):
-    return models.lasso("fista", M, b, lam, **{"max_iter": 50, "history": False} | options)
+    return models.lasso(
+        "fista", M, b, lam, **{"max_iter": 100, "precondition": False, "history": False} | options
+    )
 
 
 solo = jax.jit(solve)
@@ -104,7 +106,9 @@ def test_a_pool_does_the_work_of_its_instances_and_not_of_the_slowest():
             jax.debug.callback(lambda _: trips.append(1), x)
             return jnp.sum(curvature * (x - 1) ** 2)
 
-        return fom.prox_gradient(f, None, jnp.zeros(2), lanes=lanes, max_iter=200).x
+        return fom.prox_gradient(
+            f, None, jnp.zeros(2), lanes=lanes, max_iter=200, precondition=False
+        ).x
 
     curvatures = np.ones((16, 2))
     curvatures[0, 0] = 1e-3

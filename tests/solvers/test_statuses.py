@@ -111,3 +111,11 @@ def test_a_huge_cost_that_forbids_a_route(dtype):
     assert solutions.converged[:3].all()
     good = claims_good(solutions)
     np.testing.assert_allclose(solutions.value[good], 3.75, rtol=1e-3)
+
+
+@each(["adlpmm", "fdpg", "nested_fista"])
+def test_constraints_whose_terms_all_vanish_at_the_solution(name):
+    f, A = functions.squared_distance([-1.0, -2.0]), np.array([[1.0, 0.1], [0.2, 1.0]])
+    terms = (functions.zero().tilt(1.0), models.as_vector(f)) if name == "nested_fista" else (f,)
+    solution = getattr(fom, name)(*terms, sets.nonnegative(), A, np.zeros(2))
+    models.assert_solved(name, solution, 0.0)

@@ -31,7 +31,7 @@ def test_no_status_is_false(name, dtype):
 def test_fista_on_edges_and_from_other_states(h, g, kind):
     counts, wrong = trials.run("fista", h, g, "float32", range(12), kind)
     assert (wrong, counts["slow to resume"]) == ([], 0)
-    assert counts["CONVERGED"] == counts["problems"] - counts["no solution"]
+    assert counts["accurate"] == counts["problems"] - counts["no solution"]
 
 
 def test_the_judge_sees_an_error_that_the_start_would_hide():
