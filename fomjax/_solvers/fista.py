@@ -97,6 +97,9 @@ class Fista(ProxGradient):
         value = jnp.where(is_warm, self.objective(state.point), jnp.inf) if self.monotone else None
         return state._replace(other=other, momentum=momentum, value=value)
 
+    def without_momentum(self, state: Iterate) -> Iterate:
+        return state._replace(momentum=state.momentum.reset(True))
+
     def carry_on(self, memory: FistaState) -> Iterate:
         """Resume on trust, as the inner solver of a method that vouches for the memory."""
         fresh = self.begin_at(memory.x)

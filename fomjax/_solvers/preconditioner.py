@@ -1,7 +1,9 @@
 """The metric in which `prox_gradient` and `fista` step: Jacobi's, from the Hessian's diagonal.
 
-A quadratic's is taken once. Any other is taken again at growing intervals, since the curvature at a
-start can be wrong by many orders of magnitude, as that of an exponential is.
+A quadratic's is taken once. For any other f, the diagonal at one point mixes the units of x, which
+are wanted, with a local curvature that may be off by any factor, as an exponential's is. So only as
+much scaling is kept as all the points seen agree on: 0, x₀, and iterates at growing intervals. An
+f with edges has no curvature at 0, and is followed as it is.
 """
 
 from __future__ import annotations
@@ -15,15 +17,18 @@ from jax import Array, lax
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._node import Node
+from fomjax._scalars import first_usable
 from fomjax._solvers.blocks import Scalable
 from fomjax._solvers.curvature import Curvature, curvature_of
-from fomjax._solvers.scaling import jacobi_metric, log_sizes, over, times
+from fomjax._solvers.scaling import common_sizes, jacobi_metric, log_sizes, ones_like, over, times
 from fomjax._solvers.smooth import Point, Smooth
 from fomjax._tree import Vector
 
-FIRST_UPDATE = 32
-"""The steps before the metric is taken again, and more if it costs more than a step. Each later
-interval is a quarter of all steps longer."""
+INTERVAL = 16
+"""The steps between updates while the metric keeps changing, for each product that one costs."""
+BACK_OFF = 4
+"""After an update that changed nothing, the next waits for this many times the steps so far. In a
+pool, all lanes pay for the update of one."""
 MOST_CHANGE = 2.0**12
 """The largest factor on an entry at one update. The curvature may vanish at a single point."""
 
@@ -45,25 +50,49 @@ class Preconditioner(Node):
     def __init__(self, curvature: Curvature) -> None:
         self.curvature = curvature
 
-    def start(self, f: Smooth, g: Scalable, point: Point, steps: Array) -> Metric:
-        curvature, f, g, point = lax.stop_gradient((self.curvature, f, g, point))
-        due = steps + steps // 4 + FIRST_UPDATE + 2 * curvature.cost
-        return Metric(jacobi_metric(g, curvature.diagonal(f, point)), steps, due)
+    def _diagonal(self, f: Smooth, g: Scalable, point: Point) -> Vector:
+        diagonal = self.curvature.diagonal(f, point)
+        return g.pool(jax.tree.map(lambda entry: first_usable(entry, 0), diagonal))
+
+    def _metric(self, diagonal: Vector, steps: Array) -> Metric:
+        due = steps + steps // 8 + INTERVAL * min(self.curvature.cost, tree.size(diagonal))
+        return Metric(jacobi_metric(diagonal), steps, due)
+
+    def start(self, f: Smooth, g: Scalable, point: Point) -> Metric:
+        fixed, f, g, point = lax.stop_gradient((self, f, g, point))
+        if f.is_quadratic or f.has_edges:
+            return self._metric(fixed._diagonal(f, g, point), jnp.int32(0))
+
+        def at_multiple(carry: tuple[Array, Vector, Vector]) -> tuple[tuple, None]:
+            factor, latest, _ = carry
+            multiple = jax.tree.map(lambda leaf: factor * leaf, point)
+            return (factor + 1, fixed._diagonal(f, g, multiple), latest), None
+
+        ones = ones_like(point.x)
+        _, *diagonals = control.scan(
+            at_multiple, (jnp.zeros((), tree.real_dtype(ones)), ones, ones), 2
+        )[0]
+        return self._metric(common_sizes(*diagonals), jnp.int32(0))
 
     def update(self, f: Smooth, g: Scalable, point: Point, old: Metric) -> tuple[Metric, Array]:
-        """The metric for the next step, and whether it has changed."""
+        """The metric for the next step, and the greatest factor on an entry, or 0 if unchanged."""
         fixed, f, g, point = lax.stop_gradient((self, f, g, point))
 
         def renew(_: object) -> tuple[Metric, Array]:
-            new = fixed.start(f, g, point, old.steps)
+            diagonal = fixed._diagonal(f, g, point)
+            if not f.has_edges:
+                diagonal = common_sizes(diagonal, over(ones_like(diagonal), old.factors))
+            new = self._metric(diagonal, old.steps)
             limit = lambda change: jnp.clip(change, 1 / MOST_CHANGE, MOST_CHANGE)
             change = jax.tree.map(limit, over(new.factors, old.factors))
             # Rounding to powers of two alone moves an entry by a factor of 2.
             changed = tree.largest(jax.tree.map(lambda c: c + 1 / c, change)) > 3
-            factors = tree.where(changed, times(old.factors, change), old.factors)
-            return new._replace(factors=factors), changed
+            new = new._replace(factors=times(old.factors, change))
+            kept = old._replace(due=BACK_OFF * old.steps)
+            return tree.where(changed, new, kept), changed * tree.largest(change)
 
-        return control.repair(old.steps >= old.due, renew, (old, jnp.bool_(False)))
+        unchanged = old, jnp.zeros((), tree.real_dtype(point.x))
+        return control.repair(old.steps >= old.due, renew, unchanged)
 
 
 def preconditioner_for(f: Smooth, g: Scalable, like: Vector) -> Preconditioner | None:

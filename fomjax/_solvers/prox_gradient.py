@@ -80,7 +80,7 @@ class ProxGradient(Method):
         """The state of a cold start."""
         point, metric = self.f.at(x), None
         if self.preconditioner is not None:
-            metric = self.preconditioner.start(self.f, self.g, point, jnp.int32(0))
+            metric = self.preconditioner.start(self.f, self.g, point)
         scales, estimate = fb.survey(self.f, point, self.g.value(x), metric and metric.factors)
         return _Iterate(point, self.rule.start(estimate, None), scales, metric)
 
@@ -107,11 +107,14 @@ class ProxGradient(Method):
         if self.f.is_quadratic:
             return state, report
         metric = state.metric._replace(steps=state.metric.steps + report.accepted)
-        metric, changed = self.preconditioner.update(self.f, self.g, state.point, metric)
-        search = state.search._replace(settled=state.search.settled & ~changed)
-        # The gradient's size at the start means nothing in another metric.
-        scales = state.scales._replace(gradient=jnp.where(changed, 0, state.scales.gradient))
-        return state._replace(metric=metric, scales=scales, search=search), report
+        metric, growth = self.preconditioner.update(self.f, self.g, state.point, metric)
+        scales = state.scales._replace(reach=state.scales.reach / growth**0.5)
+        search = state.search._replace(settled=jnp.bool_(False))
+        anew = self.without_momentum(state._replace(scales=scales, search=search))
+        return tree.where(growth > 0, anew, state)._replace(metric=metric), report
+
+    def without_momentum(self, state: Any) -> Any:
+        return state
 
     def remembered_metric(self, state: Any) -> Metric:
         """A state has a metric whatever the options. One that is never due stands for none."""

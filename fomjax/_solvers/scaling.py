@@ -125,11 +125,18 @@ def _as_units(sizes: Vector, most: int = MAX_EXPONENT) -> Vector:
     return jax.tree.map(power, logs)
 
 
-def jacobi_metric(g: Scalable, diagonal: Vector) -> Vector:
+def jacobi_metric(sizes: Vector) -> Vector:
     """The inverse of a Hessian's diagonal. An entry that is not positive gets a typical one."""
-    sizes = g.pool(jax.tree.map(lambda d: first_usable(d, 0), diagonal))
     typical = jnp.exp2(jnp.round(log_sizes(sizes)[1]))
     return over(ones_like(sizes) / typical, _as_units(sizes, 2 * MAX_EXPONENT))
+
+
+def common_sizes(new: Vector, old: Vector) -> Vector:
+    """Sizes at the level of `new`, each only as far from the typical one as both sets agree."""
+    known = lambda a, b: jax.tree.map(first_usable, a, b)
+    (logs, level, _), (others, _, _) = log_sizes(known(new, old)), log_sizes(known(old, new))
+    agreed = lambda a, b: jnp.clip(a, jnp.minimum(b, 0), jnp.maximum(b, 0))
+    return jax.tree.map(lambda a, b: jnp.exp2(agreed(a, b) + level), logs, others)
 
 
 def natural_units(draw: Callable[[Array], Vector], like: Vector) -> Vector:

@@ -101,7 +101,7 @@ def test_the_units_of_the_columns_change_neither_the_fit_nor_much_of_the_work(fo
             solution = fom.fista(functions.logistic(X, y), g, zeros)
             return solution, solution.x
         f, g = lambda p: LOSSES["logistic"](X @ p[0] + p[1], y), functions.separable((g, None))
-        solution = fom.fista(f, g, (zeros, zeros[0]))
+        solution = fom.fista(f, g, (zeros, zeros[0]), lanes=4 if form == "pytree" else "auto")
         return solution, solution.x[0]
 
     data = (v.astype(dtype) for v in (X * units[:, None], y, units))
