@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
@@ -54,6 +55,21 @@ class Result(NamedTuple):
     dual: Vector | None = None
     infeasibility: Scalar = 0.0
     status: Scalar = RUNNING
+
+
+class Splitting(NamedTuple):
+    """An optimality condition: the solutions u = (x, dual) have u = backward(u − steps·forward(u)).
+
+    Attributes:
+        forward: (x, dual) ↦ (∇ₓL, −∇_dual L), for the smooth part L of the Lagrangian.
+        backward: The proxes of the other parts, in x and in the dual, with these steps.
+        steps: Those of x and of the dual, each a scalar or one for each block or entry. They should
+            be about those of a stable iteration, and depend only on the memory.
+    """
+
+    forward: Callable[[Vector, Any], tuple[Vector, Any]]
+    backward: Callable[[Vector, Any], tuple[Vector, Any]]
+    steps: tuple[PyTree, PyTree]
 
 
 class Shortcut(Node):
@@ -118,18 +134,11 @@ class Method(Node):
 
     @property
     def has_condition(self) -> bool:
-        return type(self).condition is not Method.condition
+        return type(self).splitting is not Method.splitting
 
-    def condition(self, x: Vector, dual: Any, memory: Any) -> tuple[Vector, Any]:
-        """(x, dual) minus its image under a map whose fixed points are the solutions."""
+    def splitting(self, memory: Any) -> Splitting:
+        """In the units of `Result.x` and `Result.dual`. Without a dual, its parts are None."""
         raise NotImplementedError
-
-    def dual_unit(self, memory: Any) -> PyTree:
-        """How much of the dual weighs as one unit of x: a scalar, or one for each of its blocks.
-
-        It balances the linear system.
-        """
-        return 1.0
 
     def envelope(self, fixed: Self, x: Vector, dual: Any, memory: Any) -> Scalar:
         """A function of this method's data that has the derivative of the optimal value.

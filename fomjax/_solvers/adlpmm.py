@@ -13,6 +13,7 @@ from __future__ import annotations
 import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -22,8 +23,7 @@ from fomjax import _tree as tree
 from fomjax._engine import options
 from fomjax._engine.accuracy import Certificate
 from fomjax._engine.capture import Layout, call_compiled
-from fomjax._solvers.scaled_quadratic import is_dense_quadratic, quadratic_in
-from fomjax._engine.method import Method, Report, Result
+from fomjax._engine.method import Method, Report, Result, Splitting
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
@@ -32,8 +32,10 @@ from fomjax._solvers import certificates, resuming
 from fomjax._solvers import primal_dual as pd
 from fomjax._solvers.blocks import Scalable
 from fomjax._solvers.certificates import overlap
+from fomjax._solvers.duality import conjugate_prox
 from fomjax._solvers.operator_norm import estimate_norm
 from fomjax._solvers.restarts import BUDGET, Clock, Pace, adapt, restrain
+from fomjax._solvers.scaled_quadratic import is_dense_quadratic, quadratic_in
 from fomjax._solvers.scaling import Units, equilibrate, map_in, ones_like, over, term_in, times
 from fomjax._solvers.terms import Linear, Proximable
 from fomjax._tree import PyTree, Scalar, Vector
@@ -286,14 +288,17 @@ class Adlpmm(Method):
         tau = 1 / (rho * last.norm * last.norm)
         return (x - tau * A.adjoint(y), tau), (A.forward(x) + y / rho, 1 / rho)
 
-    def condition(self, x: Vector, dual: Vector, memory: AdlpmmState) -> tuple[Vector, Vector]:
-        units, (f, g, _) = memory.last.units, self._terms(memory.last.units)
-        x, y = over(x, units.x), times(dual, units.z)
-        for_f, (q, alpha) = self._arguments(x, y, memory.last)
-        return x - f.prox(*for_f), y - (q - g.prox(q, alpha)) / alpha
+    def splitting(self, memory: AdlpmmState) -> Splitting:
+        (unit, z_unit), (f, g, _) = memory.last.units, self._terms(memory.last.units)
+        rho = memory.last.balance
+        tau = 1 / (rho * memory.last.norm * memory.last.norm)
 
-    def dual_unit(self, memory: AdlpmmState) -> Scalar:
-        return memory.last.balance * memory.last.norm
+        def backward(v: Vector, w: Vector) -> tuple[Vector, Vector]:
+            x, y = f.prox(over(v, unit), tau), conjugate_prox(g.prox, times(w, z_unit), rho)
+            return times(x, unit), over(y, z_unit)
+
+        steps = tau * jax.tree.map(jnp.square, unit), jax.tree.map(lambda u: rho / u / u, z_unit)
+        return Splitting(lambda x, y: (self.A.adjoint(y), -self.A.forward(x)), backward, steps)
 
     def envelope(self, fixed: Self, x: Vector, dual: Vector, memory: AdlpmmState) -> Scalar:
         units, (f, g, A) = memory.last.units, self._terms(memory.last.units)

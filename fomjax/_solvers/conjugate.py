@@ -22,7 +22,7 @@ from fomjax._solvers.entrywise import keeps_entries_apart
 from fomjax._solvers.fista import Fista
 from fomjax._solvers.line_search import step_rule
 from fomjax._solvers.smooth import Bend, Quadratic, Smooth, smooth_term
-from fomjax._tree import Scalar, Vector
+from fomjax._tree import Map, Scalar, Vector
 
 # A descent ends when its residual has fallen by REDUCTION, or after MAX_TRIALS. The solve fails
 # after MAX_MISSES descents that did not gain even one digit.
@@ -101,9 +101,17 @@ class Conjugate(Node):
         """∇f*(p)."""
         raise NotImplementedError
 
-    def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
-        """A smooth map of x whose fixed point is ∇f*(p). `curvature` is roughly that of f*."""
+    def parts(self, curvature: Scalar) -> tuple[Scalar, Map, Map]:
+        """f as a sum of two terms: a step, the gradient of one, and the prox of the other.
+
+        `curvature` is roughly that of f*.
+        """
         raise NotImplementedError
+
+    def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
+        """A smooth map of x whose fixed point is ∇f*(p)."""
+        t, gradient, prox = self.parts(curvature)
+        return prox(x - t * (gradient(x) - p))
 
     def for_unrolling(self) -> Self:
         return self
@@ -129,6 +137,9 @@ class Given(Conjugate):
 
     def minimiser(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
         return self.gradient(p), effort
+
+    def parts(self, curvature: Scalar) -> tuple[Scalar, Map, Map]:
+        return curvature, lambda x: x / curvature, lambda v: self.gradient(v / curvature)
 
     def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
         return self.gradient(p)
@@ -163,8 +174,8 @@ class ByProx(Conjugate):
         start = effort._replace(error=0 * slope, memory=effort.memory + 0 * slope)
         return control.scan(step, (guess, start), 3)[0]
 
-    def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
-        return self.f.prox(x + 16 * curvature * p, 16 * curvature)
+    def parts(self, curvature: Scalar) -> tuple[Scalar, Map, Map]:
+        return curvature, tree.zeros_like, lambda v: self.f.prox(v, curvature)
 
 
 class _Tilt(NamedTuple):
@@ -221,7 +232,7 @@ class ByDescent(Conjugate):
             # A warm start that needs no steps would lose the derivative, so it comes from ∇f = p.
             t = effort.memory.search.step
             condition = lambda x: x - self.improve(p, x, t)
-            x = lax.custom_root(condition, x, lambda _, root: root, linear_solve.solve)
+            x = lax.custom_root(condition, x, lambda _, root: root, linear_solve.solve_symmetric)
         return x, effort
 
     def _descend(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
@@ -248,8 +259,8 @@ class ByDescent(Conjugate):
         x = checks.nan_unless(end.status != int(Status.NON_FINITE), memory.x)
         return x, Effort(end.residual, misses, _without_vectors(memory))
 
-    def improve(self, p: Vector, x: Vector, curvature: Scalar) -> Vector:
-        return x - curvature * (self.f.gradient(self.f.at(x))[0] - p)
+    def parts(self, curvature: Scalar) -> tuple[Scalar, Map, Map]:
+        return curvature, lambda x: self.f.gradient(self.f.at(x))[0], lambda v: v
 
     def for_unrolling(self) -> Self:
         return self._replace(differentiable=True)

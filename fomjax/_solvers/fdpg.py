@@ -16,7 +16,7 @@ from jax import Array, lax
 from fomjax import _checks as checks
 from fomjax import _tree as tree
 from fomjax._engine.accuracy import Certificate
-from fomjax._engine.method import Method, Report, Result
+from fomjax._engine.method import Method, Report, Result, Splitting
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
@@ -25,6 +25,7 @@ from fomjax._solvers import certificates, gap, resuming
 from fomjax._solvers import dual_step as ds
 from fomjax._solvers.conjugate import Conjugate, Dual, Effort, conjugate_term
 from fomjax._solvers.dual_step import Ascent, length
+from fomjax._solvers.duality import conjugate_prox
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.gap import Start
 from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
@@ -217,14 +218,13 @@ class Fdpg(Method):
     def for_unrolling(self) -> Self:
         return self._replace(f=self.f.for_unrolling())
 
-    def condition(self, x: Vector, dual: Vector, memory: FdpgState) -> tuple[Vector, Vector]:
-        s = memory.survey.step / 2
-        u = self.f.improve(-self.A.adjoint(dual), x, memory.survey.curvature)
-        a = self.A.forward(u) + dual / s
-        return x - u, dual - s * (a - self.g.prox(a, 1 / s))
-
-    def dual_unit(self, memory: FdpgState) -> Scalar:
-        return memory.survey.step * memory.survey.gain
+    def splitting(self, memory: FdpgState) -> Splitting:
+        s, (t, gradient, prox) = memory.survey.step / 2, self.f.parts(memory.survey.curvature)
+        return Splitting(
+            lambda x, y: (gradient(x) + self.A.adjoint(y), -self.A.forward(x)),
+            lambda v, w: (prox(v), conjugate_prox(self.g.prox, w, s)),
+            (t, s),
+        )
 
     def envelope(self, fixed: Self, x: Vector, dual: Vector, memory: FdpgState) -> Scalar:
         s, p = memory.survey.step, -fixed.A.adjoint(dual)

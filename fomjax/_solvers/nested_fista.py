@@ -12,7 +12,7 @@ from fomjax import _tree as tree
 from fomjax._engine import options
 from fomjax._engine.accuracy import Certificate
 from fomjax._engine.capture import Oracle
-from fomjax._engine.method import RUNNING, Method, Report, Result
+from fomjax._engine.method import RUNNING, Method, Report, Result, Splitting
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
@@ -22,6 +22,7 @@ from fomjax._solvers import certificates, gap, resuming, terms
 from fomjax._solvers import dual_step as ds
 from fomjax._solvers import nested_residual as nr
 from fomjax._solvers.dual_step import length
+from fomjax._solvers.duality import conjugate_prox
 from fomjax._solvers.fista import Momentum
 from fomjax._solvers.gap import Start
 from fomjax._solvers.jacobian import linearisation_oracle
@@ -250,13 +251,19 @@ class NestedFista(Method):
     def _alphas(self, memory: NestedFistaState) -> list[Array]:
         return [memory.search.step * unit * unit for unit in memory.units]
 
-    def condition(self, x: Vector, dual: Vector, memory: Any) -> tuple[Vector, Vector]:
-        parts = [(a - h.prox(a, alpha)) / alpha for h, a, alpha in self._shifted(x, dual, memory)]
-        slope = self.f(x).adjoint(parts[0]) + self.A.adjoint(parts[1])
-        return memory.search.step * slope, dual - Vector(tuple(part.tree for part in parts))
+    def splitting(self, memory: NestedFistaState) -> Splitting:
+        steps = tuple(1 / alpha for alpha in self._alphas(memory))
 
-    def dual_unit(self, memory: NestedFistaState) -> Vector:
-        return Vector(tuple(1 / (memory.search.step * unit) for unit in memory.units))
+        def forward(x: Vector, dual: Vector) -> tuple[Vector, Vector]:
+            f, (of_phi, of_g) = self.f(x), map(Vector, dual.tree)
+            images = Vector((f.value.tree, self.A.forward(x).tree))
+            return f.adjoint(of_phi) + self.A.adjoint(of_g), -images
+
+        def backward(v: Vector, w: Vector) -> tuple[Vector, Vector]:
+            parts = zip((self.phi, self.g), w.tree, steps, strict=True)
+            return v, Vector(tuple(conjugate_prox(h.prox, Vector(p), s).tree for h, p, s in parts))
+
+        return Splitting(forward, backward, (memory.search.step, Vector(steps)))
 
     def envelope(self, fixed: Self, x: Vector, dual: Vector, memory: Any) -> Scalar:
         return sum(h.envelope(a, alpha) for h, a, alpha in self._shifted(x, dual, memory))

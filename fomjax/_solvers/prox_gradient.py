@@ -10,7 +10,7 @@ from jax import Array
 from fomjax import _checks as checks
 from fomjax import _tree as tree
 from fomjax._engine.accuracy import Certificate
-from fomjax._engine.method import Method, Report, Result, Shortcut
+from fomjax._engine.method import Method, Report, Result, Shortcut, Splitting
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
@@ -145,8 +145,13 @@ class ProxGradient(Method):
     def _prox_step(self, x: Vector, memory: Any, gradient: Vector) -> Vector:
         return prox_in(self.g, x, gradient, memory.search.step, self._metric(memory))
 
-    def condition(self, x: Vector, dual: None, memory: Any) -> tuple[Vector, None]:
-        return x - self._prox_step(x, memory, self.f.gradient(self.f.at(x))[0]), None
+    def splitting(self, memory: Any) -> Splitting:
+        t, metric = memory.search.step, self._metric(memory)
+        return Splitting(
+            lambda x, _: (self.f.gradient(self.f.at(x))[0], None),
+            lambda v, _: (self._prox_step(v, memory, tree.zeros_like(v)), None),
+            (t if metric is None else t * metric, None),
+        )
 
     def envelope(self, fixed: Self, x: Vector, dual: None, memory: Any) -> Scalar:
         gradient = fixed.f.gradient(fixed.f.at(x))[0]

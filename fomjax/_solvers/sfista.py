@@ -9,15 +9,14 @@ from __future__ import annotations
 
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._engine import linear_solve, options
+from fomjax._engine import implicit, options
 from fomjax._engine.accuracy import Certificate
-from fomjax._engine.method import Method, Report, Result
+from fomjax._engine.method import Method, Report, Result, Splitting
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
@@ -25,6 +24,7 @@ from fomjax._scalars import finite_or_zero, first_usable
 from fomjax._solvers import certificates, resuming
 from fomjax._solvers import primal_dual as pd
 from fomjax._solvers.blocks import Scalable
+from fomjax._solvers.duality import balanced_steps, conjugate_prox
 from fomjax._solvers.fista import Fista, FistaState, Iterate
 from fomjax._solvers.line_search import Backtracking, Fixed, step_rule
 from fomjax._solvers.operator_norm import estimate_norm, noise_like
@@ -242,13 +242,20 @@ class Sfista(Method):
             stage = stage._replace(centre=dual)
         return *self._terms(stage), t
 
-    def condition(self, x: Vector, dual: Vector, memory: SfistaState) -> tuple[Vector, Vector]:
-        (f, h, t), x = self._at(dual, memory), over(x, memory.stage.unit)
-        point = f.at(x)
-        return x - h.prox(x - t * f.gradient(point)[0], t), dual - point.image.dual
+    def splitting(self, memory: SfistaState) -> Splitting:
+        f, h, unit = self.fista.f, self._terms(memory.stage)[1], memory.stage.unit
+        t, rho = memory.inner.search.step, 1 / memory.stage.mu
+        if self.mu is None:  # μ may have fallen so far that the method's own steps leave x still
+            t, rho = balanced_steps(f, memory.x, memory.y, unit, memory.stage.norm, rho)
 
-    def dual_unit(self, memory: SfistaState) -> Scalar:
-        return 1 / jnp.sqrt(self._at(memory.y, memory)[2]) / jnp.sqrt(memory.stage.mu)
+        def forward(x: Vector, y: Vector) -> tuple[Vector, Vector]:
+            slope, Ax = f.gradient(f.at(x))[0] + self.A.adjoint(y), self.A.forward(x)
+            return slope, -Ax if self.mu is None else self.mu * y - Ax
+
+        def backward(v: Vector, w: Vector) -> tuple[Vector, Vector]:
+            return times(h.prox(over(v, unit), t), unit), conjugate_prox(self.g.prox, w, rho)
+
+        return Splitting(forward, backward, (t * times(unit, unit), rho))
 
     def envelope(self, fixed: Self, x: Vector, dual: Vector, memory: SfistaState) -> Scalar:
         (f, h, t), still = self._at(dual, memory), fixed._at(dual, memory)[0]
@@ -258,8 +265,7 @@ class Sfista(Method):
             return f.value(f.at(x)) + h.envelope(v, t)
 
         # x does not minimise the true objective, so its own change counts: a Newton step gives it.
-        here, jacobian = jax.linearize(lambda x: fixed.condition(x, dual, memory)[0], x)
-        moved = x - linear_solve.solve(jacobian, self.condition(x, dual, memory)[0] - here)
+        moved = implicit.follow(self, fixed, x, dual, memory)
         of_h = h.envelope(v, t) + tree.inner((v - x) / t, moved)
         return f.unsmoothed_value(f.at(moved)) + of_h
 
