@@ -19,7 +19,10 @@ from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
 from fomjax._engine.solution import Solution, Status
 
-_RULES = {"implicit": implicit.tangents, "unroll": unroll.tangents}
+_RULES: dict[str, Callable[..., dict[str, Any]]] = {
+    "implicit": implicit.tangents,
+    "unroll": unroll.tangents,
+}
 
 
 def no_rule(method: Method) -> str:
@@ -60,13 +63,16 @@ def _rule(layout: Layout, leaves: Sequence[Any], dots: Sequence[Any]) -> tuple[S
 
         return jax.jvp(moved, [{i: leaves[i] for i in moving}], [moving])[1]
 
-    with control.full_precision():
-        fields = _RULES[problem.options.diff](problem, solution, push)
-
     # NaN is added as a multiple of every input, since no mask can then hide it in either mode.
     axes = control.varying_axes(problem.x0)
     inputs = [jnp.real(dot) for dot in moving.values() if control.varying_axes(dot) <= axes]
-    failure = jnp.where(solution.status <= int(Status.STALLED), 0, jnp.nan) * tree.total(inputs)
-    spoil = lambda dot: dot if dot.dtype == jax.float0 else dot + failure.astype(dot.dtype)
-    zeros = zero_from_primal(solution, symbolic_zeros=True)
-    return solution, dataclasses.replace(zeros, **jax.tree.map(spoil, fields))
+
+    def spoil(sound: jax.Array, dots: Any) -> Any:
+        failure = jnp.where(sound, 0, jnp.nan) * tree.total(inputs)
+        add = lambda dot: dot if dot.dtype == jax.float0 else dot + failure.astype(dot.dtype)
+        return jax.tree.map(add, dots)
+
+    with control.full_precision():
+        fields = _RULES[problem.options.diff](problem, solution, push, spoil)
+    fields = spoil(solution.status <= int(Status.STALLED), fields)
+    return solution, dataclasses.replace(zero_from_primal(solution, symbolic_zeros=True), **fields)

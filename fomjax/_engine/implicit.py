@@ -9,35 +9,52 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
+from jax import Array, lax
 
 from fomjax import _control as control
-from fomjax._engine import linear_solve
+from fomjax import _tree as tree
+from fomjax._engine import linear_solve, newton
+from fomjax._engine.condition import Condition
 from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
-from fomjax._engine.solution import Solution
+from fomjax._engine.precision import Effort
+from fomjax._engine.solution import Solution, Status
+from fomjax._tree import Scalar, Vector
 
 Push = Callable[[Callable[[Problem], Any]], Any]
 """Gives the derivative of a function of the problem, in the direction in which the data move."""
+Spoil = Callable[[Array, Any], Any]
+"""Makes tangents NaN unless a flag holds."""
 
 
-def tangents(problem: Problem, solution: Solution, push: Push) -> dict[str, Any]:
-    """The tangents of the solution's fields, by name."""
-    method, x, dual, memory = problem.method, solution.x, solution.dual, solution.state
-    unit = method.dual_unit(memory)
-    inverse = jax.tree.map(lambda u: 1 / u, unit)
+def tangents(
+    problem: Problem, solution: Solution, push: Push, spoil: Spoil, wanted: Scalar = True
+) -> dict[str, Any]:
+    """The tangents of the solution's fields, by name. They go unchecked unless `wanted`."""
+    method, x, dual, lanes = problem.method, solution.x, solution.dual, problem.options.lanes
+    memory, effort = solution.state, Effort.after(solution, lax.stop_gradient(problem.tol))
+    condition = lambda method: Condition(method.splitting(memory))
+    fixed = condition(lax.stop_gradient(method))
 
-    def weigh(pair: tuple[Any, Any], factors: Any) -> tuple[Any, Any]:
-        times = lambda factor, part: jax.tree.map(lambda leaf: leaf * factor, part)
-        return pair[0], jax.tree.map(times, factors, pair[1])
+    wanted &= (solution.status <= int(Status.STALLED)) & ~effort.rough
+    u, trusted = newton.polish(fixed, Vector((x, dual)), effort, wanted, lanes)
 
-    def linearise(method: Method, at: tuple[Any, Any]) -> Any:
-        return jax.linearize(lambda pair: method.condition(pair[0], pair[1], memory), at)[1]
+    def linearise(method: Method, u: Vector) -> Any:
+        return condition(method).linearise(u)
 
-    jacobian = control.shield(linearise, method, (x, dual))
-    pull = push(lambda moved: moved.method.condition(x, dual, memory))
-    balanced = lambda pair: weigh(jacobian(weigh(pair, unit)), inverse)
-    change = linear_solve.solve(balanced, weigh(pull, inverse), problem.options.lanes)
-    x_dot, dual_dot = jax.tree.map(jax.numpy.negative, weigh(change, unit))
+    M = fixed.jacobian(*control.shield(linearise, method, u))
+    pull = push(lambda moved: condition(moved.method).residual(u))
+    pull = tree.where(trusted, -pull, tree.zeros_like(pull))  # spare a solve that would be spoilt
+    change = fixed.from_metric(linear_solve.solve(M, pull, effort, lanes))
+    x_dot, dual_dot = spoil(trusted, change.tree)
     value_dot = push(lambda moved: moved.method.envelope(method, x, dual, memory))
     return {"x": x_dot, "dual": dual_dot, "value": value_dot.astype(solution.value.dtype)}
+
+
+def follow(method: Method, fixed: Method, x: Vector, dual: Any, memory: Any) -> Vector:
+    """x, moving with the data of `method` as the solution does. For an `envelope` that needs it."""
+    moving, still = (Condition(m.splitting(memory)) for m in (method, fixed))
+    u = Vector((x, dual))
+    pull = moving.residual(u) - still.residual(u)
+    change = linear_solve.solve(still.jacobian(*still.linearise(u)), pull, Effort.usual(x))
+    return x - still.from_metric(change).tree[0]

@@ -1,109 +1,157 @@
-"""The linear solve behind implicit derivatives: non-symmetric, perhaps singular, matrix-free.
+"""The linear solve behind implicit derivatives: accurate in the solution itself, or NaN.
 
-BiCGStab goes first, as it needs about √κ products. Its answer counts only if the true residual
-is small. Otherwise the system is solved in the least-squares sense: by an SVD if it is small, and
-by LSQR if not. If that fails too, the answer is NaN.
+A small residual does not show that an answer is right, so each method here estimates its error.
+MINRES goes first, on the symmetric form of `condition`. Where that fails, as when a user's prox has
+an unsymmetric Jacobian, `least_squares` takes the system as it is.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import sequential_vmap
-from jax.flatten_util import ravel_pytree
 
-from fomjax import _checks as checks
 from fomjax import _control as control
 from fomjax import _tree as tree
-from fomjax._engine.capture import Layout, Oracle, call_compiled, pack
-from fomjax._engine.krylov import bicgstab, length, lsqr
+from fomjax._engine import least_squares
+from fomjax._engine.capture import Layout, Oracle, call_compiled
+from fomjax._engine.condition import Jacobian, Symmetric, primal
+from fomjax._engine.krylov import Lanczos, lengths, minres
 from fomjax._engine.options import Lanes, Options
+from fomjax._engine.precision import Effort, limits
 from fomjax._tree import Map, PyTree, Vector
 
-DENSE_LIMIT = 512
-"""The most unknowns for which the fallback forms the matrix."""
-MAX_STEPS = 20_000
-WORST_RESIDUAL = 1e-3
-"""The relative residual beyond which an unfinished solve is NaN. A dual that is barely determined,
-as in total variation, keeps LSQR from finishing long after the part that matters has settled."""
+ROUNDS = 7
+"""Each round after the second is as long as all before it, so these allow 32 times the patience."""
+REFINEMENT = 1e-3
+"""How far a restart lowers the residual. A rounding error has about 1/√n of its length along each
+of the slowest modes, which it must reach to show their error."""
 
 
-def solve(matvec: Callable[[PyTree], PyTree], b: PyTree, lanes: Lanes = None) -> PyTree:
-    """The u with matvec(u) = b, differentiable to any order. `matvec` need only be real-linear."""
+def solve(M: Jacobian, b: Vector, effort: Effort, lanes: Lanes = None) -> Vector:
+    """The u with Mu = b, differentiable to any order. M need only be real-linear."""
+    options = Options(1, False, False, None, "none", lanes)
+    real = lambda linear: lambda v: _split(linear(_join(v, b)))
+    M = Jacobian(real(M.J), real(M.K))
 
-    options = Options(MAX_STEPS, False, False, None, "none", lanes)
+    def backend(transposed: bool) -> Callable[[Map, Vector], Vector]:
+        def run(forward: Map, rhs: Vector) -> Vector:
+            back = lambda v: jax.linear_transpose(forward, rhs)(v)[0]
+            maps = M.captured(rhs), Oracle(forward, rhs), Oracle(back, rhs)
+            return call_compiled(_adjoint if transposed else _direct, (*maps, rhs, effort, options))
 
-    def apply(v: Vector) -> Vector:
-        return _split(matvec(_join(v, b)))
-
-    def backend(forward: Map, rhs: Vector) -> Vector:
-        transposed = lambda v: jax.linear_transpose(forward, rhs)(v)[0]
-        return call_compiled(_solve, (Oracle(forward, rhs), Oracle(transposed, rhs), rhs, options))
+        return run
 
     # custom_linear_solve can be transposed only if every leaf depends on the tangents.
     rhs = _split(b)
     nothing = tree.total(rhs * 0)
     rhs = jax.tree.map(lambda leaf: leaf + nothing.astype(leaf.dtype), rhs)
-    return _join(lax.custom_linear_solve(apply, rhs, backend, backend), b)
+    return _join(lax.custom_linear_solve(lambda v: M(v), rhs, backend(False), backend(True)), b)
 
 
-def _split(z: PyTree) -> Vector:
-    leaves = jax.tree.leaves(z)
-    return Vector([(v.real, v.imag) if jnp.iscomplexobj(v) else v for v in leaves])
+def solve_symmetric(matvec: Callable[[PyTree], PyTree], b: PyTree) -> PyTree:
+    """`solve` for a system with no proxes and no dual, such as a Hessian."""
+    M = Jacobian(lambda u: u, lambda u: Vector((matvec(primal(u)), None)))
+    return primal(solve(M, Vector((b, None)), Effort.usual(b)))
 
 
-def _join(v: Vector, like: PyTree) -> PyTree:
-    leaves = (lax.complex(*part) if isinstance(part, tuple) else part for part in v.tree)
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+def _split(z: Vector) -> Vector:
+    return jax.tree.map(lambda v: (v.real, v.imag) if jnp.iscomplexobj(v) else v, z)
 
 
-def _solve(layout: Layout, leaves: list[Any]) -> Vector:
-    forward, transposed, b, options = layout.unpack(leaves)
-    scale, eps = tree.norm(b), tree.epsilon(b)
+def _join(v: Vector, like: Vector) -> Vector:
+    return jax.tree.map(
+        lambda z, part: lax.complex(*part) if jnp.iscomplexobj(z) else part, like, v
+    )
+
+
+def _direct(layout: Layout, leaves: list[Any]) -> Vector:
+    return _solve(False, *layout.unpack(leaves))
+
+
+def _adjoint(layout: Layout, leaves: list[Any]) -> Vector:
+    return _solve(True, *layout.unpack(leaves))
+
+
+def _solve(
+    transposed: bool,
+    M: Jacobian,
+    forward: Oracle,
+    back: Oracle,
+    b: Vector,
+    effort: Effort,
+    options: Options,
+) -> Vector:
+    scale = tree.norm(b)
     b = b / jnp.where(scale > 0, scale, 1)
-    u = bicgstab(forward, b, eps**0.8, options)
-    error = length(forward(u) - b)
-    failed = error > eps**0.6  # false for NaN, which no other method would mend
+    end = _refine(transposed, M, forward, b, effort, options.lanes)
+    # No method would mend a NaN.
+    failed, u = ~end.accurate & ~jnp.isnan(end.residual), end.u + b * (0 * end.residual)
 
-    def fall_back(u: Vector) -> Vector:
-        if tree.size(b) <= DENSE_LIMIT and not control.is_split(b):
-            return _dense_where(failed, forward, b, u)
-        other, found = lsqr(forward, transposed, b, eps**0.8, options.max_iter)
-        other_error = length(forward(other) - b)
-        usable = found | (jnp.fmin(error, other_error) <= WORST_RESIDUAL)
-        return checks.nan_unless(usable, tree.where(found | (other_error < error), other, u))
-
-    return checks.nan_unless(~jnp.isnan(error), control.repair(failed, fall_back, u)) * scale
+    # If Mu = b has no solution, x jumps. If Mᵀu = b has none, the loss only depends on which of
+    # many solutions x is, but float32 cannot tell that from a badly conditioned problem.
+    may_project = effort.rough | (transposed and limits(b).knows_rank)
+    return least_squares.where(failed, forward, back, b, may_project, u) * scale
 
 
-def _dense_where(needed: Array, forward: Oracle, b: Vector, otherwise: Vector) -> Vector:
-    """The dense solution if needed. A batch forms one matrix at a time, and only those it needs."""
-    layout, leaves = pack((needed, forward, b, otherwise))
+class _Round(NamedTuple):
+    """The answer u so far, with its residual. MINRES is solving for u − base, with the side `rest`.
 
-    @sequential_vmap
-    def one(*leaves: Any) -> Vector:
-        needed, forward, b, otherwise = layout.unpack(leaves)
-        return lax.cond(needed, lambda: _dense(forward, b), lambda: otherwise)
+    Attributes:
+        restarts: Whether that run has ended, so that the next round starts another from u.
+    """
 
-    return one(*leaves)
+    u: Vector
+    remainder: Vector
+    residual: Array
+    base: Vector
+    rest: Vector
+    lanczos: Lanczos
+    target: Array
+    restarts: Array
+    number: Array
+    accurate: Array
+    running: Array
 
 
-def _dense(forward: Map, b: Vector) -> Vector:
-    """The least-squares solution of least norm."""
-    flat, unravel = ravel_pytree(b)
-    column = lambda unit: ravel_pytree(forward(unravel(unit)))[0]
-    matrix = lax.map(column, jnp.eye(flat.size, dtype=flat.dtype)).T
-    finite = jnp.all(jnp.isfinite(matrix))  # LAPACK can hang on infinities
-    left, values, right = jnp.linalg.svd(jnp.where(finite, matrix, 0))
-    kept = values > 4 * flat.size**0.5 * tree.epsilon(flat) * values[0]
-    invert = lambda v: jnp.where(kept, (v @ left) / values, 0) @ right
-    # One refinement takes the entries that should be 0 far below rounding, so they can be made so.
-    solution = invert(flat)
-    solution += invert(flat - matrix @ solution)
-    negligible = jnp.abs(solution) < tree.epsilon(flat) ** 1.5 * tree.largest(solution)
-    solution = jnp.where(negligible, 0, solution)
-    return unravel(jnp.where(finite, solution, jnp.nan))
+def _refine(
+    transposed: bool, M: Jacobian, forward: Map, b: Vector, effort: Effort, lanes: Lanes
+) -> _Round:
+    """Rounds of MINRES with iterative refinement, for ‖b‖ ≤ 1, until the error looks small.
+
+    The first estimate is the true residual times ‖W⁻¹‖. It is far too large for a saddle point, and
+    then the second decides: how far one more round moves the answer.
+    """
+    limit, eps = limits(b), tree.epsilon(b)
+
+    def advance(old: _Round) -> _Round:
+        target = jnp.minimum(effort.target, REFINEMENT * old.residual)
+        fresh = old.u, old.remainder, Lanczos.start(M.reduce(old.remainder, transposed)), target
+        base, rest, lanczos, target = tree.where(old.restarts, fresh, old[3:7])
+        steps = jnp.where(old.running, effort.patience // 2 << jnp.maximum(old.number - 1, 0), 0)
+        lanczos, _ = minres(Symmetric(M, 0 * target), lanczos, target, steps, lanes)
+        u = base + M.recover(rest, lanczos.u, transposed)
+        remainder, change, met = b - forward(u), u - old.u, lanczos.residual <= target
+        residual, size, moved = lengths(remainder, u, change)
+        size_x, moved_x = lengths(primal(u), primal(change))
+
+        of_x = limit.error * size_x + 16 * eps * size
+        bounded = met & (old.number == 0) & (residual * jnp.maximum(lanczos.gain, 1) <= of_x)
+        # A run that does not end is held up by a dual that is barely determined.
+        steady = (moved_x <= of_x) & (~met | (moved <= limit.error * size))
+        accurate = bounded | (steady & (old.number > 0) & (residual <= limit.residual))
+
+        restarts, number = met | lanczos.broken, old.number + 1
+        hopeless = restarts & ~(residual <= jnp.maximum(old.residual / 8, limit.residual))
+        running = ~accurate & ~hopeless & (number < ROUNDS)
+        state = base, rest, lanczos, target, restarts, number
+        return _Round(u, remainder, residual, *state, accurate, running)
+
+    zero, size, yes = tree.zeros_like(b), jnp.ones((), tree.real_dtype(b)), jnp.bool_(True)
+    state = zero, zero, Lanczos.start(zero), size, yes, jnp.int32(0)
+    return control.while_loop(
+        lambda r: r.running, advance, _Round(zero, b, size, *state, ~yes, yes)
+    )

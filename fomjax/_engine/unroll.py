@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._engine import implicit, loop
-from fomjax._engine.implicit import Push
+from fomjax._engine.implicit import Push, Spoil
 from fomjax._engine.loop import Carry, Problem
 from fomjax._engine.options import tolerance
 from fomjax._engine.solution import Solution, Status
@@ -24,7 +24,7 @@ SHORT = 200
 """Up to this many steps are replayed in one block, which compiles much faster."""
 
 
-def tangents(problem: Problem, solution: Solution, push: Push) -> dict[str, Any]:
+def tangents(problem: Problem, solution: Solution, push: Push, spoil: Spoil) -> dict[str, Any]:
     """The tangents of the solution's fields, by name.
 
     The derivative of the iterates lags behind them, and can be far off when they have converged.
@@ -40,7 +40,7 @@ def tangents(problem: Problem, solution: Solution, push: Push) -> dict[str, Any]
         return tree.where(reached, dots, tree.zeros_like(dots))
 
     fields = push(lambda moved: _replay(moved, ~reached))
-    limit = implicit.tangents(problem, solution, if_reached)
+    limit = implicit.tangents(problem, solution, if_reached, spoil, reached)
     hold = lambda dot: dot if dot.dtype == jax.float0 else jnp.where(reached, 0, dot)
     state = jax.tree.map(hold, fields.pop("state"))
     return tree.where(reached, limit, fields) | {"state": state}

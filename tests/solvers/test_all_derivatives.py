@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import skimage.data
 from jax.experimental import sparse
 
 import fomjax as fom
@@ -239,12 +240,45 @@ def test_memory_does_not_grow_with_the_iterations():
     assert memory(10_000, "unroll") < 8 * 1000 * 10_000 / 5  # one vector for each step is 5× this
 
 
+def isotropic(name, image, lam, **options):
+    D = lambda x: jnp.stack([jnp.diff(x, axis=0, append=x[-1:]), jnp.diff(x, append=x[:, -1:])])
+    terms = functions.squared_distance(image), lam * functions.along(functions.euclidean_norm(), 0)
+    return getattr(fom, name)(*terms, D, *[None] * (name == "sfista"), image, **options).x
+
+
 def test_isotropic_total_variation_whose_dual_is_barely_determined():
     noisy = np.random.default_rng(0).normal(size=(24, 24))
-    D = lambda x: jnp.stack([jnp.diff(x, axis=0, append=x[-1:]), jnp.diff(x, append=x[:, -1:])])
-    g = functions.along(functions.euclidean_norm(), 0)
-    energy = lambda lam: jnp.sum(
-        fom.fdpg(functions.squared_distance(noisy), lam * g, D, noisy).x ** 2
-    )
-    both = jax.jit(jax.value_and_grad(energy))
+    both = jax.jit(jax.value_and_grad(lambda lam: jnp.sum(isotropic("fdpg", noisy, lam) ** 2)))
     close(both(0.6)[1], (both(0.6 + 1e-4)[0] - both(0.6 - 1e-4)[0]) / 2e-4, 1e-3)
+
+
+def test_isotropic_total_variation_of_a_photograph_with_flat_regions():
+    image = skimage.data.camera()[40:104:2, 150:214:2] / 255
+    image[:8] = image[0, 0]
+    loss = lambda lam, **options: jnp.sum((isotropic("fdpg", image, lam, **options) - image) ** 2)
+    tight = jax.jit(lambda lam: loss(lam, tol=1e-13, max_iter=50_000))
+    close(jax.jit(jax.grad(loss))(0.25), (tight(0.2501) - tight(0.2499)) / 2e-4, 1e-3)
+
+
+def test_an_answer_on_the_wrong_piece_and_one_that_has_no_right_piece():
+    def solve(b, curvature, tol):
+        # Steps this short leave x₂ at 0.999, and the solution has it at its bound if b₂ > 1.
+        f = lambda x: 0.5 * (x[0] - b[0]) ** 2 + curvature * x[1] ** 2 / 2 - 1e-9 * b[1] * x[1]
+        box, x0 = sets.box(-jnp.inf, jnp.array([9.0, 1.0])), jnp.array([0.0, 0.999])
+        return fom.prox_gradient(f, box, x0, step=1.0, tol=tol).x
+
+    b, curvature = np.array([[3, 2.0], [3, 0.5], [3, -1.0]]), np.array([1e-9, 1e-9, 0])
+    slopes = jax.jit(jax.vmap(jax.jacfwd(solve), (0, 0, None)))(b, curvature, 0.0)
+    close(slopes[:2], [np.diag([1, 0]), np.eye(2)], 1e-3)
+    assert np.isnan(slopes[2]).all()  # x₂ falls without bound
+
+
+def test_a_change_that_makes_the_solution_jump_has_no_derivative():
+    def solve(weights):
+        f = functions.least_squares(np.ones((1, 2)), np.array([3.0]))
+        return fom.fista(f, functions.l1(weights), jnp.zeros(2)).x
+
+    along = lambda direction: jax.jvp(solve, (np.ones(2),), (direction,))[1]
+    together, apart = jax.jit(jax.vmap(along))(np.array([[1.0, 1], [1, 0]]))
+    close(together, [-0.5, -0.5])
+    assert np.isnan(apart).all()
