@@ -13,6 +13,7 @@ import jax
 
 from benchmarks import (
     denoising,
+    derivative_cost,
     devices,
     first_call,
     gradient,
@@ -35,6 +36,7 @@ ROWS: dict[str, Callable[[Settings], list[report.Section]]] = {
     "B6": gradient.row,
     "B7": logistic.row,
     "B8": first_call.row,
+    "derivatives": derivative_cost.row,
     "floor": growth.floor_row,
     "growth": growth.row,
     "memory": memory.row,
