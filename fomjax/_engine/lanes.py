@@ -28,17 +28,15 @@ def run(batch: Batch, leaves: list[Any], width: int) -> Solution:
     show = problem.options.progress
     bar = progress.Bar(problem.method.name, batch.count, " problems") if show else None
 
-    def one_pass(carries: Carry) -> Carry:
-        """Iterate until every instance would end, and judge them all at once."""
+    def iterate(carries: Carry) -> Carry:
         if width < batch.count:
-            carries = _in_pool(batch, leaves, carries, bar, width)
-        else:
-            carries = _in_lockstep(batch, leaves, carries, bar)
-        return batch.map(loop.traced_certify, leaves, carries)
+            return _in_pool(batch, leaves, carries, bar, width)
+        return _in_lockstep(batch, leaves, carries, bar)
 
     carries = batch.map(loop.traced_begin, leaves)
     if batch.count:
-        carries = control.while_loop(lambda carries: jnp.any(carries.running), one_pass, carries)
+        judge = lambda carries: batch.map(loop.traced_certify, leaves, carries)
+        carries = loop.in_passes(problem.method, iterate, judge, carries)
         if bar is not None:
             bar.show(jnp.int32(batch.count), True)
     return batch.map(loop.traced_end, leaves, carries)

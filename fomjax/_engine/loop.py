@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -157,14 +158,17 @@ def trial(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
     least = jnp.where(fell, residual, carry.least_residual)
     counts = iterations, rejections, residual, least, least_at, stalled
     new = Carry(state, status, *counts, carry.next_certificate, carry.error, history)
-    return tree.cast_like(new, carry), report._replace(accepted=accepted)
+    new = tree.cast_like(new, carry)
+    new = new if problem.method.has_certificate else certify(problem, new)
+    return new, report._replace(accepted=accepted)
 
 
 def certify(problem: Problem, carry: Carry) -> Carry:
     """End an `UNCERTIFIED` solve, or send it on. Any other stays as it is."""
     method, state, tol = jax.lax.stop_gradient((problem.method, carry.state, problem.tol))
-    certificate, steps = method.certificate(state), carry.iterations
-    error = 0 * tol if certificate is None else accuracy.error(certificate, tol, carry.stalled)
+    steps, error = carry.iterations, 0 * tol
+    if method.has_certificate:
+        error = accuracy.error(method.certificate(state), tol, carry.stalled)
     residual = jnp.where(tol > 0, jnp.maximum(carry.residual, accuracy.as_residual(error)), 0)
     status = jnp.int32(RUNNING)
     for ended, why in (
@@ -177,7 +181,7 @@ def certify(problem: Problem, carry: Carry) -> Carry:
         status=status,
         residual=jnp.maximum(carry.residual, residual),
         next_certificate=steps + 1 + steps // RETRY,
-        error=error + jnp.inf if certificate is None else error,
+        error=error if method.has_certificate else carry.error,
     )
     return tree.where(carry.uncertified, tree.cast_like(new, carry), carry)
 
@@ -186,6 +190,15 @@ def keep_if_ended(old: Carry, new: Carry) -> Carry:
     """Undo a trip that a solve took after it had ended."""
     # The history masks its own writes: selecting all of it would cost max_iter at each trip.
     return tree.where(old.running, new, old._replace(history=new.history))
+
+
+def in_passes(
+    method: Method, iterate: Callable[[Carry], Carry], judge: Callable[[Carry], Carry], start: Carry
+) -> Carry:
+    """Iterate until every instance would end, judge them all, and go on with those that failed."""
+    if not method.has_certificate:
+        return iterate(start)
+    return control.while_loop(lambda c: jnp.any(c.running), lambda c: judge(iterate(c)), start)
 
 
 def end(problem: Problem, carry: Carry) -> Outcome:
@@ -229,8 +242,8 @@ def run(problem: Problem) -> Outcome:
         return carry
 
     start = traced_begin(problem)
-    while_running = functools.partial(Bundler(start, 0).while_loop, lambda carry: carry.running)
-    last = while_running(lambda carry: traced_certify(problem, while_running(step, carry)), start)
+    iterate = functools.partial(Bundler(start, 0).while_loop, lambda carry: carry.running, step)
+    last = in_passes(problem.method, iterate, functools.partial(traced_certify, problem), start)
     if bar is not None:
         bar.show(last.iterations, True)
     return traced_end(problem, last)

@@ -112,12 +112,14 @@ class Method(Node):
     def result(self, state: Any) -> Result:
         raise NotImplementedError
 
-    def certificate(self, state: Any) -> Certificate | None:
-        """How near the answer is to optimal. It is asked for only when the solve would end.
+    @property
+    def has_certificate(self) -> bool:
+        """Without one, the status rests on the residual alone."""
+        return type(self).certificate is not Method.certificate
 
-        None leaves the status to the residual alone.
-        """
-        return None
+    def certificate(self, state: Any) -> Certificate:
+        """How near the answer is to optimal. It is asked for only when the solve would end."""
+        raise NotImplementedError
 
     def shortcut(self) -> Shortcut | None:
         return None
