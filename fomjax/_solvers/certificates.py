@@ -20,7 +20,7 @@ from fomjax import _control as control
 from fomjax import _tree as tree
 from fomjax._scalars import divide, finite_or_zero, first_usable, ratio
 from fomjax._solvers.operator_norm import noise_like
-from fomjax._solvers.scaling import norm_in, over, prox_in, times, weights
+from fomjax._solvers.scaling import norm_in, ones_like, over, prox_in, times, weights
 from fomjax._tree import Map, Scalar, Vector
 
 TIGHT, MAX_SEARCHES = 1e-3, 256
@@ -166,19 +166,23 @@ def term_sizes(
 
     The data are the terms at 0 or, where those vanish, at x with random signs, plus `start`. What
     cancels is `linear`, Σ|slope||x| over the terms, but no more than the terms come to at a point
-    near x in the domain of h: multipliers that are not unique can be of any size.
+    near x in the domain of h: multipliers that are not unique can be of any size. At a kink they
+    can also be too small, and there the rise of F under a slight change of x counts.
     """
 
     def sizes() -> tuple[Array, Array]:
-        near = jax.tree.map(lambda v, draw: v * (1 + draw.real / 2), x, noise_like(x))
-        probes = tree.zeros_like(x), random_signs(x), near if h is None else into_domain(h, near)
+        change, slight = times(x, noise_like(ones_like(x))), 4 * tree.epsilon(x) ** 0.5
+        near = x + change / 2 if h is None else into_domain(h, x + change / 2)
+        probes = tree.zeros_like(x), random_signs(x), near, x + slight * change, x
 
-        def size(k: Array) -> tuple[Array, Scalar]:
-            probe = jax.tree.map(lambda *choices: lax.select_n(k, *choices), *probes)
-            return k + 1, sum(jnp.abs(finite_or_zero(term)) for term in terms(probe))
+        def evaluate(k: Array) -> tuple[Array, tuple[Scalar, Scalar]]:
+            values = terms(jax.tree.map(lambda *choices: lax.select_n(k, *choices), *probes))
+            return k + 1, (sum(jnp.abs(finite_or_zero(value)) for value in values), sum(values))
 
-        at_origin, scrambled, near_x = control.scan(size, jnp.int32(0), len(probes))[1]
-        return first_usable(at_origin, scrambled + start), jnp.minimum(linear, NEARBY * near_x)
+        size, total = control.scan(evaluate, jnp.int32(0), len(probes))[1]
+        rise = finite_or_zero(jnp.abs(total[3] - total[4])) / slight
+        cancelled = jnp.maximum(jnp.minimum(linear, NEARBY * size[2]), rise)
+        return first_usable(size[0], size[1] + start), cancelled
 
     return sizes
 

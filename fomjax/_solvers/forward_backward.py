@@ -24,7 +24,7 @@ from jax import Array, lax
 from fomjax import _tree as tree
 from fomjax._scalars import finite_or_zero, first_usable
 from fomjax._solvers.line_search import Trial
-from fomjax._solvers.scaling import norm_in, prox_in, times, weights
+from fomjax._solvers.scaling import norm_in, prox_in, times
 from fomjax._solvers.smooth import Point, Smooth
 from fomjax._tree import Vector
 
@@ -109,9 +109,11 @@ def attempt(
     unit = scales.size + t * scales.slope
     too_large = unit > tree.epsilon(unit) * jnp.finfo(unit.dtype).max  # 1/unit would flush to 0
     unit = jnp.where(too_large, jnp.nan, jnp.where(unit > 0, unit, 1))
-    moves, weight = (z_x - y_x, z_x, t * times(gradient, metric), z_x - x), weights(metric)
-    d, w, p, onward = (times(v, weight) * (1 / unit) for v in moves)
-    squares = tree.inner_products((d, d), (w, w), (p, p), (d, onward))
+    moves = z_x - y_x, z_x, t * times(gradient, metric), z_x - x
+    d, w, p, onward = (v * (1 / unit) for v in moves)
+    inverse = jax.tree.map(jnp.reciprocal, metric)  # one division serves all four sums
+    pairs = (d, d), (w, w), (p, p), (d, onward)
+    squares = tree.inner_products(*((times(a, inverse), b) for a, b in pairs))
     move, size, pull = (unit * jnp.sqrt(square) for square in squares[:3])
     defined = jnp.isfinite(pull + sum(jax.tree.leaves(known)[:1]))
     return Attempt(z, Trial(bend, move, size, pull), squares[3] < 0, defined)

@@ -39,7 +39,8 @@ class NestedFistaState(NamedTuple):
     """What a later solve needs.
 
     Attributes:
-        value: F(x). A later solve only compares it, to tell whether the data have changed.
+        value, distance: F(x), and the infeasibility when the solve ended. A later solve only
+            compares them, to tell whether the data have changed.
     """
 
     x: Vector
@@ -52,6 +53,7 @@ class NestedFistaState(NamedTuple):
     units: tuple[Array, ...]
     start: Start
     value: Array
+    distance: Array | None = None
 
 
 class Iterate(NamedTuple):
@@ -121,7 +123,9 @@ class NestedFista(Method):
         x, is_warm, _ = resuming.choose_point(penalised, self._domain, x0, memory.x, memory.value)
         fresh = self._begin_at(x)
         new = fresh.memory
-        same = is_warm & resuming.unchanged(new.value, memory.value, loosely=True)
+        same = is_warm & resuming.unchanged(
+            (new.value, fresh.distance), (memory.value, memory.distance), loosely=True
+        )
         # The duals are judged by their pull on x, since a set has no slope of its own.
         pull = lambda m: sum(unit * length(y) for unit, y in zip(new.units, m.duals, strict=True))
         keeps = is_warm & (same | resuming.is_in_scale(pull(old), pull(new)))
@@ -130,6 +134,7 @@ class NestedFista(Method):
             scales=tree.where(same, memory.scales, new.scales),
             start=tree.where(same, memory.start, new.start),
             value=new.value,
+            distance=None,
         )
         return fresh._replace(memory=tree.where(keeps, kept, new))
 
@@ -149,7 +154,7 @@ class NestedFista(Method):
         return Iterate(memory, distance, jnp.inf)
 
     def step(self, state: Iterate) -> tuple[Iterate, Report]:
-        x, other, momentum, search, warm, scales, _, units, start, last_value = state.memory
+        x, other, momentum, search, warm, scales, _, units, start, last_value, _ = state.memory
         tau, has_momentum = search.step, momentum.lead != 0
         t = momentum.next_t(tau)
         y = x + (momentum.lead / t) * (x - other)
@@ -221,7 +226,9 @@ class NestedFista(Method):
     def result(self, state: Iterate) -> Result:
         memory = state.memory
         dual = Vector(tuple(part.tree for part in memory.duals))
-        return Result(memory.x, memory.value, memory, dual, state.distance)
+        return Result(
+            memory.x, memory.value, memory._replace(distance=state.distance), dual, state.distance
+        )
 
     def certificate(self, state: Iterate) -> Certificate:
         x, (w, y), value = state.memory.x, state.memory.duals, state.memory.value
