@@ -125,8 +125,7 @@ class ProxGradient(Method):
         metric = self.remembered_metric(state)
         return Result(x, value, ProxGradientState(x, state.search, state.scales, metric, value))
 
-    def certificate(self, state: Any, within_f: Scalar = 0.0) -> Certificate:
-        """`within_f` is the size of any linear terms that cancel inside f."""
+    def certificate(self, state: Any) -> Certificate:
         f, point, scales = self.f, state.point, state.scales
         value, gradient = self.objective(point), f.gradient(point)[0]
         if state.metric is None or not self.g.is_entrywise:
@@ -135,7 +134,7 @@ class ProxGradient(Method):
         else:  # near an edge, the curvature is so large that its metric hides an entry
             units = ones_like(point.x) if f.has_edges else None
         gap = certificates.smooth_gap(f, self.g, point, value, units, factors(state))
-        cancelled = certificates.overlap(gradient, point.x) + within_f
+        cancelled = certificates.overlap(gradient, point.x)
         terms = lambda x: (self.f.value(self.f.at(x)), self.g.value(x))
         start = jnp.where(certificates.has_vanished(scales.size, scales.reach), scales.value, 0)
         sizes = certificates.term_sizes(terms, point.x, start, cancelled, self.g)

@@ -45,7 +45,7 @@ def unchanged(new: PyTree, old: PyTree, *, loosely: bool = False) -> Array:
 
 
 def choose_point(
-    objective: Callable[[Vector], Array], g: Any, x0: Vector, x: Vector, value: Array
+    objective: Callable[[Vector], Scalar], g: Any, x0: Vector, x: Vector, value: Array
 ) -> tuple[Vector, Array, Array]:
     """The start, whether it is the earlier x, and whether that still has its old `value`.
 

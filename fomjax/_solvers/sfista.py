@@ -29,7 +29,7 @@ from fomjax._solvers.fista import Fista, FistaState, Iterate
 from fomjax._solvers.line_search import Backtracking, Fixed, step_rule
 from fomjax._solvers.operator_norm import estimate_norm, noise_like
 from fomjax._solvers.scaling import Units, column_units, map_in, ones_like, over, term_in, times
-from fomjax._solvers.smooth import smooth_term
+from fomjax._solvers.smooth import Point, smooth_term
 from fomjax._solvers.smoothed import Smoothed
 from fomjax._solvers.terms import Linear, Proximable, finite_function
 from fomjax._tree import PyTree, Scalar, Vector
@@ -146,10 +146,9 @@ class Sfista(Method):
             stage = self._first_stage(x0, self.A.forward.zeros())
             return Staged(self._inner(stage).init(over(x0, stage.unit), None), stage)
 
-        f, g, A, h = self.fista.f, self.g, self.A, self.fista.g
-        objective = lambda x: f.value(f.at(x)) + g.value(A.forward(x)) + h.value(x)
+        objective, h = lambda x: sum(self._values(x)), self.fista.g
         x, is_warm, same = resuming.choose_point(objective, h, x0, memory.x, memory.value)
-        stage, old = self._first_stage(x, A.forward.zeros()), memory.stage
+        stage, old = self._first_stage(x, self.A.forward.zeros()), memory.stage
         keeps_y = is_warm & resuming.is_in_scale(tree.norm(memory.y), stage.scales.slope)
         stage = stage._replace(centre=tree.where(keeps_y, memory.y, stage.centre))
         if self.mu is None:
@@ -228,13 +227,22 @@ class Sfista(Method):
         return Result(x, value, memory, image.dual, tree.norm(violation))
 
     def certificate(self, state: Staged) -> Certificate:
-        inner = self._inner(state.stage)
+        of_stage = self._inner(state.stage).certificate(state.inner)
         if self.mu is not None:
-            return inner.certificate(state.inner)
-        image, value = state.inner.point.image, self.objective(state)
-        of_stage = inner.certificate(state.inner, certificates.overlap(image.Ax, image.dual))
-        of_g = certificates.split_gap(self.g, image.Ax, image.dual, value)[0]
-        return of_stage._replace(value=value, gap=of_stage.gap + of_g)
+            return of_stage
+        point, scales, value = state.inner.point, state.inner.scales, self.objective(state)
+        x, Ax, y = times(point.x, state.stage.unit), point.image.Ax, point.image.dual
+        gap = of_stage.gap + certificates.split_gap(self.g, Ax, y, value)[0]
+        slope = self.fista.f.gradient(Point(x, point.image.of_f))[0] + self.A.adjoint(y)
+        cancelled = certificates.overlap(x, slope) + certificates.overlap(Ax, y)
+        start = certificates.has_vanished(scales.size, scales.reach) * state.stage.scales.peak
+        sizes = certificates.term_sizes(self._values, x, start, cancelled, self.fista.g)
+        return Certificate(value, gap, sizes)
+
+    def _values(self, x: Vector) -> tuple[Array, Array, Array]:
+        """The three terms of the true objective."""
+        f, h = self.fista.f, self.fista.g
+        return f.value(f.at(x)), self.g.value(self.A.forward(x)), h.value(x)
 
     def _at(self, dual: Vector, memory: SfistaState) -> tuple[Smoothed, Proximable, Array]:
         """A smoothed problem that the solution solves, and a step for it."""
