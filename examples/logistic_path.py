@@ -6,13 +6,13 @@ with a free intercept b. The picture goes to logistic_path.png.
 """
 
 import time
+import warnings
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit
 from sklearn.datasets import load_breast_cancer
 
 import fomjax as fom
@@ -22,33 +22,23 @@ from fomjax import functions
 def fit(A, y, lam):
     """The last column of A is ones, and its weight b has no penalty."""
     penalty = lam * functions.l1(np.append(np.ones(A.shape[1] - 1), 0))
-    return fom.fista(functions.logistic(A, y), penalty, jnp.zeros(A.shape[1]))
+    f, x0 = functions.logistic(A, y), jnp.zeros(A.shape[1])
+    return fom.fista(f, penalty, x0, tol=1e-6, max_iter=30_000)
 
 
 over_penalties = jax.vmap(fit, in_axes=(None, None, 0))
 fit_all = jax.jit(jax.vmap(over_penalties, in_axes=(0, 0, None)))
 
 
-def fit_with_scipy(A, y, lams):
-    """One fold's path by L-BFGS-B, with w = u − v for u, v ≥ 0, and each fit started from the last.
-
-    It is helped by standardised columns, with the penalty changed to match.
-    """
+def fit_with_cvxpy(A, y, lams):
+    """One fold's path. Clarabel is helped by standardised columns, with the penalty to match."""
     mean, spread = A[:, :-1].mean(0), A[:, :-1].std(0)
-    Z, n = (A[:, :-1] - mean) / spread, len(mean)
-    signed = y[:, None] * np.column_stack([Z, -Z, np.ones(len(y))])
-
-    def objective(v, cost):
-        margins = signed @ v
-        return np.logaddexp(0, -margins).sum() + cost @ v, cost - expit(-margins) @ signed
-
-    settings = {"bounds": [(0, None)] * 2 * n + [(None, None)], "method": "L-BFGS-B", "jac": True}
-    v, options = np.zeros(2 * n + 1), {"ftol": 1e-14, "gtol": 1e-8, "maxcor": 30}
-    for lam in lams:
-        cost = np.concatenate([lam / spread, lam / spread, [0]])
-        v = minimize(objective, v, (cost,), options=options, **settings).x
-        w = (v[:n] - v[n:-1]) / spread
-        yield np.append(w, v[-1] - mean @ w)
+    v, c, lam = cp.Variable(len(mean)), cp.Variable(), cp.Parameter(nonneg=True)
+    margins = cp.multiply(y, (A[:, :-1] - mean) / spread @ v + c)
+    problem = cp.Problem(cp.Minimize(cp.sum(cp.logistic(-margins)) + lam * cp.norm1(v / spread)))
+    for lam.value in lams:
+        problem.solve(cp.CLARABEL)
+        yield np.append(v.value / spread, c.value - mean @ (v.value / spread))
 
 
 def losses(A, y, x):
@@ -69,7 +59,7 @@ def draw(lams, x, held_out, best, names):
     left.plot(lams, np.delete(weights, largest, 1), color="0.8", linewidth=0.8)
     left.plot(lams, weights[:, largest], label=names[largest])
     left.set(
-        ylabel="weight × standard deviation, mean of the folds",
+        ylabel="weight × standard deviation",
         title="Features enter as the penalty falls",
     )
     right.plot(lams, held_out.T, color="0.8", linewidth=0.8)
@@ -85,6 +75,7 @@ def draw(lams, x, held_out, best, names):
 
 def main():
     jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the agreement is printed
     data = load_breast_cancer()
     X, labels = np.column_stack([data.data, np.ones(len(data.data))]), 2.0 * data.target - 1
 
@@ -92,13 +83,13 @@ def main():
     tests = np.random.default_rng(0).permutation(len(X))[: len(X) // 5 * 5].reshape(5, -1)
     trains = np.array([np.delete(tests, k, 0).ravel() for k in range(5)])
     A, y = X[trains], labels[trains]
-    lams = np.geomspace(300, 0.1, 50)
+    lams = np.geomspace(1000, 0.03, 50)
 
     _, first = timed(lambda: fit_all(A, y, lams))
     solution, seconds = timed(lambda: fit_all(A, y, lams))
     folds = list(zip(A, y, strict=True))
     theirs, their_seconds = timed(
-        lambda: np.array([list(fit_with_scipy(*fold, lams)) for fold in folds])
+        lambda: np.array([list(fit_with_cvxpy(*fold, lams)) for fold in folds])
     )
 
     x = np.asarray(solution.x)
@@ -111,7 +102,7 @@ def main():
 
     print(f"{solution.converged.sum()} of {solution.converged.size} problems converged.")
     print(f"fomjax: {seconds:.2f} s in one call ({first:.2f} s with compilation)")
-    print(f"SciPy:  {their_seconds:.2f} s by L-BFGS-B, standardised and warm-started")
+    print(f"CVXPY:  {their_seconds:.2f} s with Clarabel, one fit at a time")
     print(f"The objective values differ by at most {difference:.1e}, relatively.")
     print(
         f"The best penalty, {lams[best]:.2g}, is right on {correct.mean():.1%} of held-out cases."

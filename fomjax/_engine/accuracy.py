@@ -24,6 +24,9 @@ SLACK = 256
 leaves a margin to the promised 1e-4 and 1e-2."""
 GOOD = 5e-3
 """The largest error of a solve that may stall: half of the promised 1e-2."""
+VANISHING = 0.8
+"""F counts as 0 within this power of ε of the terms that cancel in it. The manual says ¾, which
+leaves a margin for the rounding of F itself."""
 
 
 class Certificate(NamedTuple):
@@ -53,7 +56,7 @@ def error(certificate: Certificate, tol: Array, stalled: Array) -> Array:
 
     def or_terms(size: Array) -> Array:
         data, cancelled = sizes()
-        vanishes = size <= least * data + eps**0.75 * cancelled
+        vanishes = size <= least * data + eps**VANISHING * cancelled
         return jnp.where(vanishes, data + cancelled, size).astype(size.dtype)
 
     size = control.repair(as_residual(ratio(gap, jnp.abs(value))) > tol, or_terms, jnp.abs(value))

@@ -181,7 +181,7 @@ def term_sizes(
 
         size, total = control.scan(evaluate, jnp.int32(0), len(probes))[1]
         rise = finite_or_zero(jnp.abs(total[3] - total[4])) / slight
-        cancelled = jnp.maximum(jnp.minimum(linear, NEARBY * size[2]), rise)
+        cancelled = jnp.maximum(jnp.minimum(linear, NEARBY * size[2]), jnp.minimum(rise, size[0]))
         return first_usable(size[0], size[1] + start), cancelled
 
     return sizes

@@ -120,13 +120,13 @@ class Comd(Method):
             return cold
         points = memory.best.x, memory.x, memory.pace.mean
         best_x, x, mean = map(self.mirror.project, resuming.if_finite(points, (origin,) * 3))
-        best = self.look_around(self.begin_at(best_x, memory.origin)).memory.best
+        warm = self.look_around(self.begin_at(best_x, origin))
+        best = warm.memory.best
         pace = memory.pace._replace(mean=mean)
-        resumed = self.look_around(memory._replace(x=x, best=best, pace=pace))
+        resumed = self.look_around(memory._replace(x=x, origin=origin, best=best, pace=pace))
         # The steps and weights of other data, or of the other rule, would mislead.
         same = best.agrees_with(memory.best) & ((pace.reach > 0) == (type(self) is not Comd))
-        warm = self.look_around(self.begin_at(best_x, origin))
-        is_better = cold.memory.best.offer(*warm.memory.best)[1]
+        is_better = cold.memory.best.offer(*best)[1]
         return tree.where(
             same & tree.all_finite(points), resumed, tree.where(is_better, warm, cold)
         )
