@@ -105,8 +105,8 @@ class Fdpg(Method):
         ascent = Ascent(point, point, ds.no_momentum(search), search, effort)
         if memory is not None:
             ascent = self._resume(ascent, memory, survey)
-        fixed, x0, (y, p, u) = lax.stop_gradient((self, x0, ascent.point))
-        start = Start.at(x0, fixed.f.value(x0), fixed.g, fixed.A.forward(x0))
+        fixed, origin, (y, p, u) = lax.stop_gradient((self, 0 * x0, ascent.point))
+        start = Start.at(origin, fixed.f.value(origin), fixed.g, 0 * y)
         image = survey.gain * (length(u) + survey.curvature * length(p))
         check = Check(jnp.inf, 0.0, length(y), image, False)
         return Iterate(ascent, survey, start, check, jnp.int32(0))
@@ -183,7 +183,10 @@ class Fdpg(Method):
 
         # Once Ax meets v to rounding, the gap is excused if it is small or the objective is 0.
         met = mismatch <= 16 * rounding
-        vanishes = met & (size <= small * reach) & start.is_optimal(f_value + minorant, bound)
+        # Near the solution 0, Ax is all error, and no constraint holds to a share of its own terms.
+        is_error = start.is_attained(f_value + minorant) & (extent <= GUARD * mismatch)
+        vanishes = is_error | (met & start.is_optimal(f_value + minorant, bound))
+        vanishes &= size <= small * reach
         excused = (bound <= small * value) | (value + bound <= 64 * eps * energy)
         excused = vanishes | (excused & met & (bound <= small * stake))
         by_gap = jnp.where(excused, 0, ratio(bound, GUARD * jnp.minimum(value, stake)))
@@ -209,9 +212,8 @@ class Fdpg(Method):
         # x minimises the Lagrangian, so f adds only the error of an inner solve.
         bound = jnp.where(state.check.vanishes, 0, of_g + state.ascent.effort.error * cancelled)
         violation = certificates.row_violation(self.A.forward, x, image, z)
-        sizes = certificates.term_sizes(terms, x, jnp.abs(state.start.value), cancelled, None)
-        vanished = certificates.has_vanished(length(x), state.survey.curvature * length(p))
-        return Certificate(result.value, bound, sizes, jnp.where(vanished, 0, violation))
+        sizes = certificates.term_sizes(terms, x, 0.0, cancelled, None)
+        return Certificate(result.value, bound, sizes, violation)
 
     def alone(self, tol: Array, options: Options) -> Method | None:
         return in_strides(self, options)

@@ -47,7 +47,7 @@ class Start(NamedTuple):
 
     Attributes:
         value: F(x₀), leaving out a term that is infinite.
-        is_origin: Whether x₀ is 0 and feasible, with F(x₀) = 0.
+        is_origin: Whether x₀ is 0 and feasible.
     """
 
     value: Array
@@ -58,7 +58,7 @@ class Start(NamedTuple):
         g_value, tiny = g.value(image), jnp.finfo(f_value.dtype).tiny
         # The value of g may hide an indicator, but its prox cannot.
         feasible = tree.largest(g.prox(image, jnp.full_like(f_value, tiny))) < tiny**0.5
-        is_origin = (tree.largest(x) == 0) & (f_value + g_value == 0) & feasible
+        is_origin = (tree.largest(x) == 0) & jnp.isfinite(f_value + g_value) & feasible
         return cls(finite_or_zero(f_value) + finite_or_zero(g_value), is_origin)
 
     def stake(self, value: Array) -> Array:
@@ -70,7 +70,12 @@ class Start(NamedTuple):
 
         Nothing is then at stake, so no point that is merely near 0 would do as an answer.
         """
-        return self.is_origin & (GUARD * jnp.abs(lagrangian) < gap)
+        return self.is_origin & (self.value == 0) & (GUARD * jnp.abs(lagrangian) < gap)
+
+    def is_attained(self, lagrangian: Array) -> Array:
+        """Whether the duals show that the origin is optimal, but for rounding."""
+        rounding = 16 * tree.epsilon(lagrangian) * jnp.abs(self.value)
+        return self.is_origin & (jnp.abs(lagrangian - self.value) < rounding)
 
 
 def to_origin(condition: Array, x: Vector) -> Vector:

@@ -257,7 +257,8 @@ class NestedFista(Method):
         scale = state.memory.scales.size + state.memory.search.step * length(at_x.adjoint(w))
         vanished = certificates.has_vanished(length(x), scale)
         sizes = certificates.term_sizes(terms, x, vanished * first, cancelled, self._domain)
-        bound = jnp.where(state.memory.start.is_origin & (tree.largest(x) == 0), 0, bound)
+        is_origin = state.memory.start.is_origin & (tree.largest(x) == 0) & (value == 0)
+        bound = jnp.where(is_origin, 0, bound)
         return Certificate(value, bound, sizes, jnp.where(vanished, 0, violation))
 
     def for_unrolling(self) -> Self:
