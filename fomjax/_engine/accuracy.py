@@ -22,8 +22,8 @@ from fomjax._tree import Scalar
 SLACK = 256
 """The error that a `tol` allows, over that `tol`. At the defaults it is 2.6e-6 and 2.6e-3, which
 leaves a margin to the promised 1e-4 and 1e-2."""
-GOOD = 5e-3
-"""The largest error of a solve that may stall: half of the promised 1e-2."""
+GOOD = 2.5e-3
+"""The largest error of a solve that may stall: a quarter of the promised 1e-2."""
 VANISHING = 0.8
 """F counts as 0 within this power of ε of the terms that cancel in it. The manual says ¾, which
 leaves a margin for the rounding of F itself."""
