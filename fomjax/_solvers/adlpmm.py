@@ -254,6 +254,10 @@ class Adlpmm(Method):
         def restart(old: tuple[Epoch, pd.Scales]) -> tuple[Epoch, pd.Scales]:
             (epoch, scales), pace = old, old[0].pace
             if self.rho is None:
+                is_first = state.clock.total == state.clock.age
+                scales = scales._replace(
+                    widest=jnp.maximum(scales.widest, is_first * state.clock.first)
+                )
                 moves = tree.norm(x - epoch.x), tree.norm(y - epoch.y)
                 adapted = adapt(*lax.stop_gradient((pace, state.clock, *moves, state.norm)))
                 adapted = restrain(adapted, lax.stop_gradient(pace), state.sizes, scales)

@@ -56,6 +56,7 @@ class Scales(NamedTuple):
         peak: The greatest |F| on record.
         edge: A share of the length at which the proxes' own data lie, or 0.
         rho: The penalty that suits the start.
+        widest: The greatest length that the data or the first step show.
     """
 
     length: Array
@@ -65,14 +66,15 @@ class Scales(NamedTuple):
     peak: Array
     edge: Array
     rho: Array
+    widest: Array
 
     @classmethod
     def at_start(cls, length: Array, edge: Array, slope: Array, *terms: Array) -> Scales:
         """From two lengths and a slope, which are 0 if unknown, and the objective's terms."""
         value = jnp.abs(jnp.asarray(sum(map(finite_or_zero, terms)), length.dtype))
         rho = round_up(first_usable(slope / first_usable(length, 1), 1), 1)
-        edge = SHARE * jnp.minimum(edge, length)
-        return cls(SHARE * length, SHARE * slope, value, value, value, edge, rho)
+        edge, widest = SHARE * jnp.minimum(edge, length), jnp.maximum(edge, length)
+        return cls(SHARE * length, SHARE * slope, value, value, value, edge, rho, widest)
 
     def record(self, value: Array) -> Scales:
         size = finite_or_zero(jnp.abs(value))

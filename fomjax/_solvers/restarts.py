@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._scalars import first_usable, round_up
+from fomjax._scalars import round_up
 from fomjax._solvers.primal_dual import Scales, Sizes
 
 MIN_AGE = 8
@@ -84,7 +84,7 @@ def restrain(new: Pace, old: Pace, sizes: Sizes, scales: Scales) -> Pace:
     large ρ. The method converges if the changes have a finite sum (He, Yang and Wang, 2000). So
     they draw on a budget, unless the residuals are well below the scales of the start.
     """
-    is_tame = sizes.primal + sizes.dual / scales.rho < first_usable(scales.length, 1) / 4
+    is_tame = sizes.primal + sizes.dual / scales.rho < scales.widest / 4
     budget = jnp.where(is_tame, BUDGET, old.budget)
     wanted = jnp.log2(new.rho * new.eta / (old.rho * old.eta))
     change = jnp.clip(wanted, -budget / 3, budget / 3)
