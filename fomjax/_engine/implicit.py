@@ -32,7 +32,9 @@ def tangents(
 ) -> dict[str, Any]:
     """The tangents of the solution's fields, by name. They go unchecked unless `wanted`."""
     method, x, dual, lanes = problem.method, solution.x, solution.dual, problem.options.lanes
-    memory, effort = solution.state, Effort.after(solution, lax.stop_gradient(problem.tol))
+    # An unrolled state has derivatives, but here it only supplies the steps.
+    memory, tol = lax.stop_gradient((solution.state, problem.tol))
+    effort = Effort.after(solution, tol)
     condition = lambda method: Condition(method.splitting(memory))
     fixed = condition(lax.stop_gradient(method))
 
