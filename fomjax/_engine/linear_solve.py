@@ -45,11 +45,18 @@ def solve(M: Jacobian, b: Vector, effort: Effort, lanes: Lanes = None) -> Vector
 
         return run
 
-    # custom_linear_solve can be transposed only if every leaf depends on the tangents.
-    rhs = _split(b)
-    nothing = tree.total(rhs * 0)
-    rhs = jax.tree.map(lambda leaf: leaf + nothing.astype(leaf.dtype), rhs)
-    return _join(lax.custom_linear_solve(lambda v: M(v), rhs, backend(False), backend(True)), b)
+    rhs = _entangle(_split(b))
+    u = lax.custom_linear_solve(lambda v: M(v), rhs, backend(False), backend(True))
+    return _join(_entangle(u), b)
+
+
+def _entangle(v: Vector) -> Vector:
+    """v, with every leaf depending on all of them.
+
+    `custom_linear_solve` has derivatives only if its right side, in either direction, is so.
+    """
+    nothing = tree.total(v * 0)
+    return jax.tree.map(lambda leaf: leaf + nothing.astype(leaf.dtype), v)
 
 
 def solve_symmetric(matvec: Callable[[PyTree], PyTree], b: PyTree) -> PyTree:

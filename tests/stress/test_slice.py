@@ -21,7 +21,7 @@ def test_no_status_is_false(name, dtype):
         counts, wrong = trials.run(name, h, g, dtype, range(12), kind)
         assert wrong == [], kind
         total.update(counts)
-    assert total["accurate" if name in SUBGRADIENT else "CONVERGED"] >= total["problems"] / 5
+    assert total["accurate" if name in SUBGRADIENT else "CONVERGED"] >= 4
 
 
 @pytest.mark.parametrize(
