@@ -13,6 +13,7 @@ from jax.extend import core
 
 from fomjax import _control as control
 from fomjax import _tree as tree
+from fomjax._engine import kernel
 from fomjax._engine.capture import Oracle
 from fomjax._node import Node
 from fomjax._scalars import first_usable
@@ -117,7 +118,11 @@ class ByColumns(Curvature):
             image = ones if f.is_quadratic else Vector(self.matrix @ point.x.tree)
         rows = jnp.abs(self.product(image, ones).tree)
         rows = first_usable(rows + FLAT_ROW * jnp.mean(rows), 1)
-        return Vector(rows @ (self.matrix * self.matrix))
+        squares = self.matrix * self.matrix
+        # A product can be part of a kernel, but stores the squares, which a sum does not.
+        if squares.size <= kernel.LARGEST_MATRIX // kernel.PASS_COST:
+            return Vector(rows @ squares)
+        return Vector(jnp.sum(rows[:, None] * squares, 0))
 
 
 def _has_no_rule(equation: Any) -> bool:
