@@ -38,7 +38,7 @@ def run(batch: Batch, leaves: list[Any], width: int) -> Solution:
         judge = lambda carries: batch.map(loop.traced_certify, leaves, carries)
         carries = loop.in_passes(problem.method, iterate, judge, carries)
         if bar is not None:
-            bar.show(jnp.int32(batch.count), True)
+            bar.show(jnp.sum(~carries.running), True)  # which must wait for the loop
     return batch.map(loop.traced_end, leaves, carries)
 
 

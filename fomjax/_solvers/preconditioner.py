@@ -29,6 +29,9 @@ INTERVAL = 16
 BACK_OFF = 4
 """After an update that changed nothing, the next waits for this many times the steps so far. In a
 pool, all lanes pay for the update of one."""
+WORTHWHILE = 8
+"""The factor on an entry that is worth the loss of momentum. Tuned on raw logistic regressions.
+Near an edge, any factor counts but the 2 that rounding to powers of two can make."""
 MOST_CHANGE = 2.0**12
 """The largest factor on an entry at one update. The curvature may vanish at a single point."""
 
@@ -83,10 +86,12 @@ class Preconditioner(Node):
             if not f.has_edges:
                 diagonal = common_sizes(diagonal, over(ones_like(diagonal), old.factors))
             new = self._metric(diagonal, old.steps)
-            limit = lambda change: jnp.clip(change, 1 / MOST_CHANGE, MOST_CHANGE)
-            change = jax.tree.map(limit, over(new.factors, old.factors))
-            # Rounding to powers of two alone moves an entry by a factor of 2.
-            changed = tree.largest(jax.tree.map(lambda c: c + 1 / c, change)) > 3
+            change = over(new.factors, old.factors)
+            if not f.has_edges:  # the line search has followed any change that all entries share
+                change /= jnp.exp2(jnp.round(log_sizes(change)[1]))
+            change = jax.tree.map(lambda c: jnp.clip(c, 1 / MOST_CHANGE, MOST_CHANGE), change)
+            least = 2 if f.has_edges else WORTHWHILE
+            changed = tree.largest(jax.tree.map(lambda c: jnp.maximum(c, 1 / c), change)) > least
             new = new._replace(factors=times(old.factors, change))
             kept = old._replace(due=BACK_OFF * old.steps)
             return tree.where(changed, new, kept), changed * tree.largest(change)
