@@ -15,7 +15,7 @@ test: .venv-test/installed
 
 test-extended: .venv-test/installed
 	$(PYTEST) --extended
-	$(PYTEST) --as-shipped tests/engine/test_kernel.py
+	$(PYTEST) --as-shipped tests/engine/cpu/test_fusion.py
 
 test-all: test test-extended
 

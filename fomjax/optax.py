@@ -9,14 +9,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from fomjax import _checks as checks
-from fomjax import _model as model
-from fomjax import _tree as tree
-from fomjax._control import full_precision
-from fomjax._function import Function, as_function, require_oracle
-from fomjax._operators import _inputs as inputs
-from fomjax._operators._pieces import with_value
-from fomjax._tree import PyTree, Scalar
+from fomjax._base import checks, tree, variables
+from fomjax._base.control import full_precision
+from fomjax._base.tree import PyTree, Scalar
+from fomjax._operators.common import inputs
+from fomjax._operators.common.pieces import with_value
+from fomjax._terms.function import Function, as_function, require_oracle
 
 __all__ = ["proximal"]
 
@@ -97,10 +95,11 @@ def _through_prox(g: Function, rate: Array, updates: PyTree, params: PyTree) -> 
     trained = [
         number
         for number, (leaf, step) in enumerate(zip(leaves, steps, strict=True))
-        if step is not None and (model.is_float_array(leaf) or isinstance(leaf, float | complex))
+        if step is not None
+        and (variables.is_float_array(leaf) or isinstance(leaf, float | complex))
     ]
     for number, (leaf, step) in enumerate(zip(leaves, steps, strict=True)):
-        if step is not None and model.is_integer_array(leaf):  # which weight decay would shrink
+        if step is not None and variables.is_integer_array(leaf):  # which weight decay would shrink
             steps[number] = jnp.zeros_like(leaf)
     before = [jnp.asarray(leaves[number]) for number in trained]
     if not tree.size(before):
@@ -108,7 +107,7 @@ def _through_prox(g: Function, rate: Array, updates: PyTree, params: PyTree) -> 
 
     def prox(values: list[Array], alpha: Scalar) -> list[Array]:
         arrays = {n: checks.as_array(v, "params") for n, v in zip(trained, values, strict=True)}
-        parts = model.around(arrays, leaves, structure)
+        parts = variables.around(arrays, leaves, structure)
         with parts.in_use() as x:
             x = checks.unwrapped(x)
             result = g._prox(x, alpha)

@@ -10,7 +10,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from fomjax._engine import kernel
+from fomjax._engine.cpu import fusion
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -18,7 +18,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 gc.set_threshold(100_000, 20, 100)  # tracing makes millions of small objects
 # The second device is only for the tests of sharding. The rest take a one-device machine's route.
-kernel.device_count = lambda: 1
+fusion.device_count = lambda: 1
 
 # The older emitters compile a batched solve in a third of the time.
 QUICK_CODE = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
@@ -40,7 +40,7 @@ def pytest_configure(config):
 
 
 # Most tests compile for far longer than they run. These run long, or test the code that users get.
-OPTIMISED = {"test_fista", "test_kernel", "test_paper", "test_sfista"}
+OPTIMISED = {"test_fista", "test_fusion", "test_paper", "test_sfista"}
 
 
 @pytest.fixture(autouse=True, scope="module")

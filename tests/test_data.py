@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fomjax as fom
 from fomjax import functions, sets
-from fomjax._engine.capture import Oracle, pack
-from fomjax._solvers.terms import Linear
-from fomjax._tree import Vector
+from fomjax._base.tree import Vector
+from fomjax._oracles.linear import Linear
+from fomjax._tracing.capture import Oracle, pack
 
 
 def aligned(values, dtype=float):

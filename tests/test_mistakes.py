@@ -360,5 +360,5 @@ def test_checks_on_values_add_nothing_to_a_compiled_solve(name, monkeypatch):
     for check in ("require", "require_finite"):
         monkeypatch.setattr(fom._checks, check, lambda *args: True)
     monkeypatch.setattr(fom._solvers.terms, "check_maps", lambda *args: None)
-    monkeypatch.setattr(fom._solvers.terms.Linear, "_check", lambda *args: None)
+    monkeypatch.setattr(fom._solvers.Linear, "_check", lambda *args: None)
     assert program() == checked

@@ -21,10 +21,14 @@ MODULES = [fom, fom.functions, fom.sets, fom.toolbox, fom.optax, fom.plot]
 OPERATORS = ("__call__", "__add__", "__radd__", "__mul__", "__rmul__", "__truediv__")
 
 LAYERS = [
-    {"_tree", "_scalars", "_node", "_control", "_checks", "_host", "_model"},
+    {"_base"},
     {"_operators"},
-    {"_linear", "_opaque", "_function", "_set", "functions", "sets"},
+    {"_terms"},
+    {"functions", "sets"},
+    {"_tracing"},
     {"_engine"},
+    {"_oracles"},
+    {"_components"},
     {"_solvers"},
     {"toolbox", "optax", "plot"},
     {"__init__"},

@@ -13,11 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax import _control as control
-from fomjax import _tree as tree
+from fomjax._base import control, tree
+from fomjax._base.scalars import ratio
+from fomjax._base.tree import Scalar
 from fomjax._engine.options import tolerance
-from fomjax._scalars import ratio
-from fomjax._tree import Scalar
 
 SLACK = 256
 """The error that a `tol` allows, over that `tol`. At the defaults it is 2.6e-6 and 2.6e-3, which
@@ -59,7 +58,9 @@ def error(certificate: Certificate, tol: Array, stalled: Array) -> Array:
         vanishes = size <= least * data + eps**VANISHING * cancelled
         return jnp.where(vanishes, data + cancelled, size).astype(size.dtype)
 
-    size = control.repair(as_residual(ratio(gap, jnp.abs(value))) > tol, or_terms, jnp.abs(value))
+    size = control.lazy_cond(
+        as_residual(ratio(gap, jnp.abs(value))) > tol, or_terms, jnp.abs(value)
+    )
     relative = jnp.maximum(ratio(gap, size), violation)
     return jnp.where(jnp.isnan(relative), jnp.inf, relative)
 

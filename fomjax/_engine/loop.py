@@ -10,16 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax import _checks as checks
-from fomjax import _control as control
-from fomjax import _tree as tree
+from fomjax._base import checks, control, tree
+from fomjax._base.tree import Vector
 from fomjax._engine import accuracy, progress
-from fomjax._engine.bundle import Bundler
-from fomjax._engine.capture import traced_once
+from fomjax._engine.cpu.packing import Packer
 from fomjax._engine.method import RUNNING, Method, Report
 from fomjax._engine.options import Options
 from fomjax._engine.solution import History, Outcome, Status
-from fomjax._tree import Vector
+from fomjax._tracing.capture import traced_once
 
 # A solve stalls when its residual is within NEAR_NOISE times the rounding level and has not
 # fallen for PATIENCE steps plus a share of all steps, since momentum makes it swing slowly.
@@ -38,7 +36,7 @@ RETRY = 16
 class Problem(NamedTuple):
     method: Method
     x0: Vector
-    memory: Any
+    warm_state: Any
     tol: Array
     options: Options
 
@@ -75,8 +73,8 @@ class Carry(NamedTuple):
 
 
 def begin(problem: Problem) -> Carry:
-    method, x0, memory, tol, options = problem
-    state = method.init(x0, None if memory is None else _fit_memory(problem))
+    method, x0, warm_state, tol, options = problem
+    state = method.init(x0, None if warm_state is None else _fit_warm_state(problem))
     unknown, zero = jnp.full((), jnp.inf, tol.dtype), jnp.int32(0)
     blank = jnp.full(options.max_iter, jnp.nan, tol.dtype) if options.history else None
     history = None if blank is None else History(blank, blank, blank)
@@ -95,30 +93,30 @@ def _firm(leaf: Any, dtype: Any) -> Array:
     return jnp.asarray(leaf)
 
 
-def _fit_memory(problem: Problem) -> Any:
-    method, memory = problem.method, problem.memory
-    fresh = jax.eval_shape(lambda p: end(p, begin(p)).state, problem._replace(memory=None))
-    if type(memory) is not type(fresh):
+def _fit_warm_state(problem: Problem) -> Any:
+    method, warm_state = problem.method, problem.warm_state
+    fresh = jax.eval_shape(lambda p: end(p, begin(p)).state, problem._replace(warm_state=None))
+    if type(warm_state) is not type(fresh):
         raise TypeError(
             f"state must be the .state of an earlier {method.name} solution, "
-            f"got {type(memory).__name__}"
+            f"got {type(warm_state).__name__}"
         )
-    if not checks.same_shapes(memory, fresh):
+    if not checks.same_shapes(warm_state, fresh):
         raise ValueError(
             f"state comes from a problem of other shapes: its point has shape "
-            f"{checks.shapes(memory.x.tree)} and x0 has shape {checks.shapes(problem.x0.tree)}, "
+            f"{checks.shapes(warm_state.x.tree)} and x0 has shape {checks.shapes(problem.x0.tree)}, "
             f"and duals must match too. Map a batched state with vmap"
         )
-    return tree.cast_like(memory, fresh)
+    return tree.cast_like(warm_state, fresh)
 
 
-def trip(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
+def certified_trial(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
     """One trial step, and the verdict if the solve would end there."""
     carry, report = trial(problem, carry)
     fixed, frozen = jax.lax.stop_gradient((problem, carry))
     bare = lambda carry: carry._replace(state=None, history=None)
     judge = lambda c: bare(traced_certify(fixed, c._replace(state=frozen.state)))
-    judged = control.repair(carry.uncertified, judge, bare(frozen))
+    judged = control.lazy_cond(carry.uncertified, judge, bare(frozen))
     return judged._replace(state=carry.state, history=carry.history), report
 
 
@@ -134,7 +132,7 @@ def trial(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
 
     stops = accepted & (problem.tol > 0)
     idle = iterations - least_at > PATIENCE + least_at // 4
-    stalled = stops & idle & (residual <= NEAR_NOISE * report.noise)
+    stalled = stops & idle & (residual <= NEAR_NOISE * report.rounding_error)
     would_end = (stalled | (stops & (residual <= problem.tol))) & (
         iterations >= carry.next_certificate
     )
@@ -219,7 +217,7 @@ def end(problem: Problem, carry: Carry) -> Outcome:
         dual=result.dual,
         infeasibility=jnp.asarray(result.infeasibility, dtype),
         history=history,
-        state=jax.tree.map(lambda leaf: _firm(leaf, dtype), result.memory),
+        state=jax.tree.map(lambda leaf: _firm(leaf, dtype), result.warm_state),
         error=carry.error,
     )
     return control.vary(solution, control.varying_axes(problem.x0))
@@ -242,7 +240,7 @@ def run(problem: Problem) -> Outcome:
         return carry
 
     start = traced_begin(problem)
-    iterate = functools.partial(Bundler(start, 0).while_loop, lambda carry: carry.running, step)
+    iterate = functools.partial(Packer(start, 0).while_loop, lambda carry: carry.running, step)
     last = in_passes(problem.method, iterate, functools.partial(traced_certify, problem), start)
     if bar is not None:
         bar.show(last.iterations, True)

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
 
+from fomjax._base.node import Node
+from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._engine.accuracy import Certificate
 from fomjax._engine.options import Options
-from fomjax._node import Node
-from fomjax._tree import PyTree, Scalar, Vector
 
 RUNNING = -1
 """The status of a solve that has not ended."""
@@ -23,7 +23,7 @@ class Report(NamedTuple):
         value: The objective at the new point, for the history and callbacks.
         residual: The relative optimality residual. NaN ends the solve as `NON_FINITE`, and
             infinity means that nothing is known yet.
-        noise: The least residual that rounding allows here. A solve stalls only near it.
+        rounding_error: The least residual that rounding allows here. A solve stalls only near it.
         step: The step length, for the history.
         accepted: False for a trial that is not an iteration. Such a trial may change only what
             has no derivative, such as a step length. The fields above are then ignored.
@@ -33,7 +33,7 @@ class Report(NamedTuple):
 
     value: Scalar
     residual: Scalar
-    noise: Scalar
+    rounding_error: Scalar
     step: Scalar
     accepted: Scalar = True
     status: Scalar = RUNNING
@@ -44,14 +44,14 @@ class Result(NamedTuple):
     """A method's answer.
 
     Attributes:
-        memory: What a later solve needs to carry on, as the method's own `Memory` type. It holds
+        warm_state: What a later solve needs to carry on, in a type of the method's own. It holds
             no cached oracle values, and its structure does not depend on the options.
         status: A `Status` that overrides the loop's, or `RUNNING`.
     """
 
     x: Vector
     value: Scalar
-    memory: Any
+    warm_state: Any
     dual: Vector | None = None
     infeasibility: Scalar = 0.0
     status: Scalar = RUNNING
@@ -72,7 +72,7 @@ class Splitting(NamedTuple):
     steps: tuple[PyTree, PyTree]
 
 
-class Shortcut(Node):
+class PrecomputedVariant(Node):
     """An equivalent method whose steps are cheaper after a costly set-up.
 
     Attributes:
@@ -101,8 +101,8 @@ class Method(Node):
     may_reject: ClassVar[bool] = True
     """False promises that every trial is accepted, which makes unrolling cheaper."""
 
-    def init(self, x0: Vector, memory: Any) -> PyTree:
-        """The loop's state: at `x0` if `memory` is None, and else where that left off."""
+    def init(self, x0: Vector, warm_state: Any) -> PyTree:
+        """The loop's state: at `x0` if `warm_state` is None, and else where that left off."""
         raise NotImplementedError
 
     def step(self, state: Any) -> tuple[Any, Report]:
@@ -121,10 +121,10 @@ class Method(Node):
         """How near the answer is to optimal. It is asked for only when the solve would end."""
         raise NotImplementedError
 
-    def shortcut(self) -> Shortcut | None:
+    def precomputed_variant(self) -> PrecomputedVariant | None:
         return None
 
-    def alone(self, tol: Array, options: Options) -> Method | None:
+    def single_instance_variant(self, tol: Array, options: Options) -> Method | None:
         """A faster way to the same solution that branches, and so does not suit a pool."""
         return None
 
@@ -135,14 +135,14 @@ class Method(Node):
     # A method with implicit derivatives states its optimality condition.
 
     @property
-    def has_condition(self) -> bool:
+    def has_splitting(self) -> bool:
         return type(self).splitting is not Method.splitting
 
-    def splitting(self, memory: Any) -> Splitting:
+    def splitting(self, warm_state: Any) -> Splitting:
         """In the units of `Result.x` and `Result.dual`. Without a dual, its parts are None."""
         raise NotImplementedError
 
-    def envelope(self, fixed: Self, x: Vector, dual: Any, memory: Any) -> Scalar:
+    def lagrangian(self, fixed: Self, x: Vector, dual: Any, warm_state: Any) -> Scalar:
         """A function of this method's data that has the derivative of the optimal value.
 
         That is the Lagrangian at the solution, with each non-smooth term replaced by its Moreau

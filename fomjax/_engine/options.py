@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fomjax import _checks as checks
-from fomjax._tree import Scalar
+from fomjax._base import checks
+from fomjax._base.tree import Scalar
 
 HISTORY_LIMIT = 10_000_000
 """The largest `max_iter` with a history, which takes three numbers for each possible step."""
@@ -46,12 +46,12 @@ def spell_checked(solver: Callable[P, T]) -> Callable[P, T]:
 class Options:
     """Those of the keywords that are fixed at compile time, checked."""
 
-    max_iter: int
-    history: bool
-    progress: bool
-    callback: Callback | None
-    diff: str | None
-    lanes: Lanes
+    max_iter: int = 10_000
+    history: bool = False
+    progress: bool = False
+    callback: Callback | None = None
+    diff: str | None = "implicit"
+    lanes: Lanes = "auto"
 
     def __post_init__(self) -> None:
         vars(self).update(

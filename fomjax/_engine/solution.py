@@ -13,8 +13,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from fomjax._base.tree import PyTree
 from fomjax._engine.accuracy import GOOD
-from fomjax._tree import PyTree
 
 
 class Status(enum.IntEnum):

@@ -10,17 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fomjax import _checks as checks
-from fomjax import _control as control
-from fomjax import _model as model
-from fomjax import _tree as tree
-from fomjax._engine import derivatives
-from fomjax._engine.capture import Oracle
+from fomjax._base import checks, control, tree, variables
+from fomjax._base.tree import PyTree, Vector
+from fomjax._engine.autodiff import rule
 from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
 from fomjax._engine.options import Options, tolerance
 from fomjax._engine.solution import Outcome, Solution, Status, warn_unconverged
-from fomjax._tree import PyTree, Vector
+from fomjax._tracing.capture import Oracle
 
 
 def solve(
@@ -29,16 +26,16 @@ def solve(
     """Run the method that `build` makes for points like `x0`."""
     if isinstance(x0, Solution):
         raise TypeError("x0 is a Solution: pass its .x, or its .state as state=")
-    with (parts := model.split(x0, "x0", is_start=True)).in_use() as x0:
+    with (parts := variables.split(x0, "x0", is_start=True)).in_use() as x0:
         method, start = prepare(build, x0)
-    if method.has_condition and options.diff is None:
+    if method.has_splitting and options.diff is None:
         options = dataclasses.replace(options, diff="implicit")
-    if options.diff == "implicit" and not method.has_condition:
-        raise ValueError(derivatives.no_rule(method))
+    if options.diff == "implicit" and not method.has_splitting:
+        raise ValueError(rule.no_rule(method))
     if state is not None and not all(map(_is_array, jax.tree.leaves(state))):
         raise TypeError(f"state must be the .state of an earlier solution, got {state!r:.60}")
     problem = Problem(method, start, state, tolerance(tol, tree.real_dtype(start)), options)
-    solution = cast(Outcome, derivatives.run(problem))
+    solution = cast(Outcome, rule.run(problem))
 
     if checks.is_concrete(solution.status, problem.tol):
         status, exhaustive = Status(int(solution.status)), problem.tol == 0

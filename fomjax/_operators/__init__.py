@@ -1,6 +1,6 @@
 """Prox maps and projections: pure array code."""
 
-from fomjax._operators._eigenvalues import (
+from fomjax._operators.eigenvalues import (
     proj_psd,
     proj_spectahedron,
     proj_spectahedron_box,
@@ -9,31 +9,31 @@ from fomjax._operators._eigenvalues import (
     prox_neg_log_det,
     prox_sum_k_largest_eigenvalues,
 )
-from fomjax._operators._entrywise import proj_box, prox_l1, prox_neg_sum_log
-from fomjax._operators._euclidean import (
+from fomjax._operators.entrywise import proj_box, prox_l1, prox_neg_sum_log
+from fomjax._operators.euclidean import (
     proj_euclidean_ball,
     proj_lorentz,
     prox_euclidean_norm,
     prox_huber,
 )
-from fomjax._operators._factored import proj_affine_set, prox_norm2_linear, prox_quadratic
-from fomjax._operators._halfspaces import proj_halfspace, proj_two_halfspaces
-from fomjax._operators._largest import (
+from fomjax._operators.factored import proj_affine_set, prox_norm2_linear, prox_quadratic
+from fomjax._operators.halfspaces import proj_halfspace, proj_two_halfspaces
+from fomjax._operators.largest import (
     prox_l1_squared,
     prox_linf,
     prox_max,
     prox_sum_k_largest,
     prox_sum_k_largest_abs,
 )
-from fomjax._operators._product import proj_product
-from fomjax._operators._sections import (
+from fomjax._operators.product import proj_product
+from fomjax._operators.sections import (
     proj_halfspace_box,
     proj_hyperplane_box,
     proj_l1_ball,
     proj_l1ball_box,
     proj_simplex,
 )
-from fomjax._operators._singular_values import (
+from fomjax._operators.singular_values import (
     proj_nuclear_ball,
     proj_spectral_ball,
     prox_ky_fan,

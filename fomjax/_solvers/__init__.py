@@ -1,1 +1,1 @@
-"""The eight methods, one file each, and the parts that they share."""
+"""The methods, and nothing else."""

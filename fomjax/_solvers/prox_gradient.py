@@ -7,21 +7,21 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax import _checks as checks
-from fomjax import _tree as tree
+from fomjax._base import checks, tree
+from fomjax._base.tree import PyTree, Scalar, Vector, ones_like, over
+from fomjax._components import resuming
+from fomjax._components.line_search import Backtracking, Search, StepRule, step_rule
+from fomjax._components.preconditioner import Metric, Preconditioner, preconditioner_for
+from fomjax._components.scaling import natural_units, prox_in
+from fomjax._components.stopping import certificates
+from fomjax._components.stopping import forward_backward as fb
 from fomjax._engine.accuracy import Certificate
-from fomjax._engine.method import Method, Report, Result, Shortcut, Splitting
+from fomjax._engine.method import Method, PrecomputedVariant, Report, Result, Splitting
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, Status
 from fomjax._engine.solve import solve
-from fomjax._solvers import certificates, resuming
-from fomjax._solvers import forward_backward as fb
-from fomjax._solvers.blocks import Scalable
-from fomjax._solvers.line_search import Backtracking, Search, StepRule, step_rule
-from fomjax._solvers.preconditioner import Metric, Preconditioner, preconditioner_for
-from fomjax._solvers.scaling import natural_units, ones_like, over, prox_in
-from fomjax._solvers.smooth import Point, Smooth, smooth_term, through_hessian
-from fomjax._tree import PyTree, Scalar, Vector
+from fomjax._oracles.blocks import Scalable
+from fomjax._oracles.smooth import Point, Smooth, smooth_term, through_hessian
 
 
 class ProxGradientState(NamedTuple):
@@ -60,21 +60,23 @@ class ProxGradient(Method):
     def objective(self, point: Point) -> Scalar:
         return self.f.value(point) + self.g.value(point.x)
 
-    def init(self, x0: Vector, memory: Any) -> Any:
-        if memory is None:
+    def init(self, x0: Vector, warm_state: Any) -> Any:
+        if warm_state is None:
             return self.begin_at(x0)
         objective = lambda x: self.objective(self.f.at(x))
-        x, is_warm, same = resuming.choose_point(objective, self.g, x0, memory.x, memory.value)
-        return self.take_over(self.begin_at(x), memory, is_warm, same)
+        x, is_warm, same = resuming.choose_point(
+            objective, self.g, x0, warm_state.x, warm_state.value
+        )
+        return self.take_over(self.begin_at(x), warm_state, is_warm, same)
 
-    def take_over(self, fresh: Any, memory: Any, is_warm: Array, same: Array) -> Any:
+    def take_over(self, fresh: Any, warm_state: Any, is_warm: Array, same: Array) -> Any:
         """A fresh state, with what it can use of an earlier one. See `resuming.choose_point`."""
-        same &= (memory.metric.due > 0) == (self.preconditioner is not None)
-        metric = fresh.metric and tree.where(same, memory.metric, fresh.metric)
-        scales = tree.where(same, memory.scales, fresh.scales)
-        search = resuming.choose_search(self.rule, fresh.search, memory.search, is_warm, same)
+        same &= (warm_state.metric.due > 0) == (self.preconditioner is not None)
+        metric = fresh.metric and tree.where(same, warm_state.metric, fresh.metric)
+        scales = tree.where(same, warm_state.scales, fresh.scales)
+        search = resuming.choose_search(self.rule, fresh.search, warm_state.search, is_warm, same)
         state = fresh._replace(search=search, scales=scales, metric=metric)
-        return self.with_momentum(state, memory, is_warm)
+        return self.with_momentum(state, warm_state, is_warm)
 
     def begin_at(self, x: Vector) -> Any:
         """The state of a cold start."""
@@ -84,7 +86,7 @@ class ProxGradient(Method):
         scales, estimate = fb.survey(self.f, point, self.g.value(x), metric and metric.factors)
         return _Iterate(point, self.rule.start(estimate, None), scales, metric)
 
-    def with_momentum(self, state: Any, memory: Any, is_warm: Scalar) -> Any:
+    def with_momentum(self, state: Any, warm_state: Any, is_warm: Scalar) -> Any:
         return state
 
     def step(self, state: Any) -> tuple[Any, Report]:
@@ -140,29 +142,31 @@ class ProxGradient(Method):
         sizes = certificates.term_sizes(terms, point.x, start, cancelled, self.g)
         return Certificate(value, gap, sizes)
 
-    def shortcut(self) -> Shortcut | None:
+    def precomputed_variant(self) -> PrecomputedVariant | None:
         if (found := through_hessian(self.f)) is None:
             return None
-        return Shortcut(self._replace(f=found[0]), found[0].hessian, found[1])
+        return PrecomputedVariant(self._replace(f=found[0]), found[0].hessian, found[1])
 
-    def _metric(self, memory: Any) -> Vector | None:
-        return None if self.preconditioner is None else memory.metric.factors
+    def _metric(self, warm_state: Any) -> Vector | None:
+        return None if self.preconditioner is None else warm_state.metric.factors
 
-    def _prox_step(self, x: Vector, memory: Any, gradient: Vector) -> Vector:
-        return prox_in(self.g, x, gradient, memory.search.step, self._metric(memory))
+    def _prox_step(self, x: Vector, warm_state: Any, gradient: Vector) -> Vector:
+        return prox_in(self.g, x, gradient, warm_state.search.step, self._metric(warm_state))
 
-    def splitting(self, memory: Any) -> Splitting:
-        t, metric = memory.search.step, self._metric(memory)
+    def splitting(self, warm_state: Any) -> Splitting:
+        t, metric = warm_state.search.step, self._metric(warm_state)
         return Splitting(
             lambda x, _: (self.f.gradient(self.f.at(x))[0], None),
-            lambda v, _: (self._prox_step(v, memory, tree.zeros_like(v)), None),
+            lambda v, _: (self._prox_step(v, warm_state, tree.zeros_like(v)), None),
             (t if metric is None else t * metric, None),
         )
 
-    def envelope(self, fixed: Self, x: Vector, dual: None, memory: Any) -> Scalar:
+    def lagrangian(self, fixed: Self, x: Vector, dual: None, warm_state: Any) -> Scalar:
         gradient = fixed.f.gradient(fixed.f.at(x))[0]
-        p = self._prox_step(x, memory, gradient)
-        distance = tree.inner(p - x, over(p - x, self._metric(memory)) / (2 * memory.search.step))
+        p = self._prox_step(x, warm_state, gradient)
+        distance = tree.inner(
+            p - x, over(p - x, self._metric(warm_state)) / (2 * warm_state.search.step)
+        )
         return self.f.value(self.f.at(x)) + self.g.value(p) + tree.inner(gradient, p) + distance
 
 

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax import _checks as checks
-from fomjax import _tree as tree
-from fomjax._function import Composed, Entry, Function, Recipe
-from fomjax._linear import Dense, Sparse, as_linear_map
-from fomjax._operators import _inputs as inputs
-from fomjax._tree import PyTree, Scalar
+from fomjax._base import checks, tree
+from fomjax._base.tree import PyTree, Scalar
+from fomjax._operators.common import inputs
+from fomjax._terms.function import Composed, Entry, Function, Recipe
+from fomjax._terms.linear import Dense, Sparse, as_linear_map
 
 
 def _entrywise(formula: Any, x: PyTree, b: PyTree, weights: PyTree, image: bool) -> PyTree:

@@ -7,15 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax import _checks as checks
-from fomjax import _tree as tree
-from fomjax._function import Entry, Function, Recipe
-from fomjax._operators import _eigenvalues as eigen
-from fomjax._operators import _factored as factored
-from fomjax._operators import _inputs as inputs
-from fomjax._operators import _singular_values as singular
-from fomjax._operators._spectral import eigenvalues, hermitian_part, singular_values, snap
-from fomjax._tree import PyTree, Scalar
+from fomjax._base import checks, tree
+from fomjax._base.tree import PyTree, Scalar
+from fomjax._operators import eigenvalues as eigen
+from fomjax._operators import factored
+from fomjax._operators import singular_values as singular
+from fomjax._operators.common import inputs
+from fomjax._operators.common.spectral import eigenvalues, hermitian_part, singular_values, snap
+from fomjax._terms.function import Entry, Function, Recipe
 from fomjax.functions._vectors import top_weights
 
 

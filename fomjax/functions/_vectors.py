@@ -6,15 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax import _checks as checks
-from fomjax import _tree as tree
-from fomjax._function import ZERO, Entry, Function, Recipe
-from fomjax._operators import _entrywise as entrywise
-from fomjax._operators import _euclidean as euclidean
-from fomjax._operators import _inputs as inputs
-from fomjax._operators import _largest as largest
-from fomjax._operators._pieces import modulus, soft_threshold, squared_norm
-from fomjax._tree import PyTree, Scalar
+from fomjax._base import checks, tree
+from fomjax._base.tree import PyTree, Scalar
+from fomjax._operators import entrywise, euclidean, largest
+from fomjax._operators.common import inputs
+from fomjax._operators.common.pieces import modulus, soft_threshold, squared_norm
+from fomjax._terms.function import ZERO, Entry, Function, Recipe
 
 
 def zero() -> Function:

@@ -1,6 +1,6 @@
 """The catalogue of sets. Each name here builds a `Set`: an indicator function that can project."""
 
-from fomjax._set import Set
+from fomjax._terms.set import Set
 from fomjax.sets._constraints import affine_set, halfspace, product, two_halfspaces
 from fomjax.sets._matrices import (
     nuclear_ball,

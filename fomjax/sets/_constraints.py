@@ -7,14 +7,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax import _tree as tree
-from fomjax._operators import _factored as factored
-from fomjax._operators import _halfspaces as halfspaces
-from fomjax._operators import _inputs as inputs
-from fomjax._operators import _product
-from fomjax._operators._pieces import coarsest_epsilon, tolerance
-from fomjax._set import Set, SetEntry, set_recipe
-from fomjax._tree import PyTree, Scalar
+from fomjax._base import tree
+from fomjax._base.tree import PyTree, Scalar
+from fomjax._operators import factored, halfspaces
+from fomjax._operators import product as _product
+from fomjax._operators.common import inputs
+from fomjax._operators.common.pieces import coarsest_epsilon, tolerance
+from fomjax._terms.set import Set, SetEntry, set_recipe
 
 
 def _negligible(distance: Array, x: PyTree, normals: PyTree) -> Array:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax import _tree as tree
-from fomjax._operators import _eigenvalues as eigen
-from fomjax._operators import _inputs as inputs
-from fomjax._operators import _singular_values as singular
-from fomjax._operators._pieces import adjoint, tolerance
-from fomjax._operators._sections import simplex_parameters
-from fomjax._operators._spectral import eigenvalues, singular_values
-from fomjax._set import Set, SetEntry, set_recipe
-from fomjax._tree import Scalar
+from fomjax._base import tree
+from fomjax._base.tree import Scalar
+from fomjax._operators import eigenvalues as eigen
+from fomjax._operators import singular_values as singular
+from fomjax._operators.common import inputs
+from fomjax._operators.common.pieces import adjoint, tolerance
+from fomjax._operators.common.spectral import eigenvalues, singular_values
+from fomjax._operators.sections import simplex_parameters
+from fomjax._terms.set import Set, SetEntry, set_recipe
 
 
 def _in_spectral_box(X: Array, lower: Scalar, upper: Scalar) -> Array:

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax import _checks as checks
-from fomjax import _tree as tree
-from fomjax._operators import _inputs as inputs
-from fomjax._operators import _sections as sections
-from fomjax._operators._pieces import tolerance
-from fomjax._set import Set, SetEntry, set_recipe
-from fomjax._tree import PyTree, Scalar
+from fomjax._base import checks, tree
+from fomjax._base.tree import PyTree, Scalar
+from fomjax._operators import sections
+from fomjax._operators.common import inputs
+from fomjax._operators.common.pieces import tolerance
+from fomjax._terms.set import Set, SetEntry, set_recipe
 from fomjax.sets._simple import in_box
 
 

@@ -9,16 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax import _checks as checks
-from fomjax import _model as model
-from fomjax import _tree as tree
-from fomjax._node import hold
-from fomjax._operators import _entrywise as entrywise
-from fomjax._operators import _euclidean as euclidean
-from fomjax._operators import _inputs as inputs
-from fomjax._operators._pieces import coarsest_epsilon, tolerance
-from fomjax._set import Set, SetEntry, set_recipe
-from fomjax._tree import PyTree, Scalar, Vector
+from fomjax._base import checks, tree, variables
+from fomjax._base.node import hold
+from fomjax._base.tree import PyTree, Scalar, Vector
+from fomjax._operators import entrywise, euclidean
+from fomjax._operators.common import inputs
+from fomjax._operators.common.pieces import coarsest_epsilon, tolerance
+from fomjax._terms.set import Set, SetEntry, set_recipe
 
 
 def _entries_match(x: PyTree, nearest: PyTree) -> Array:
@@ -94,7 +91,7 @@ def lorentz() -> Set:
 
 
 def _by_user(x: PyTree, project: Callable[[PyTree], PyTree]) -> PyTree:
-    nearest = model.variables_in(project(model.whole(x)), x)
+    nearest = variables.variables_in(project(variables.whole(x)), x)
     nearest = checks.as_tree(nearest, "the result of project")
     if not checks.same_shapes(nearest, x):
         raise ValueError(

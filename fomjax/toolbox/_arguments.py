@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax import _checks as checks
+from fomjax._base import checks
+from fomjax._base.host import is_operator
+from fomjax._components.line_search import Backtracking
 from fomjax._engine import options
-from fomjax._function import Function
-from fomjax._host import is_operator
-from fomjax._linear import LinearMap
-from fomjax._solvers.line_search import Backtracking
-from fomjax._solvers.terms import UNTRACEABLE
+from fomjax._oracles.user import UNTRACEABLE
+from fomjax._terms.function import Function
+from fomjax._terms.linear import LinearMap
 
 Handle = Callable[..., Any] | None
 

@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from fomjax import _tree as tree
-from fomjax._function import Function
-from fomjax._solvers.fista import Fista
-from fomjax._solvers.line_search import step_rule
+from fomjax._base import tree
+from fomjax._base.tree import Vector
+from fomjax._components.line_search import step_rule
+from fomjax._oracles.linear import Linear
+from fomjax._oracles.proximable import Proximable
+from fomjax._oracles.smooth import smooth_term
+from fomjax._solvers.fista.method import Fista
 from fomjax._solvers.prox_gradient import ProxGradient
-from fomjax._solvers.smooth import smooth_term
-from fomjax._solvers.terms import Linear, Proximable
-from fomjax._tree import Vector
+from fomjax._terms.function import Function
 from fomjax.toolbox import _arguments as arguments
 from fomjax.toolbox import _printing as printing
 from fomjax.toolbox._arguments import COMMON, SEARCH, Handle

@@ -11,19 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax import _tree as tree
-from fomjax._function import Function
-from fomjax._linear import LinearMap
-from fomjax._node import Node
-from fomjax._solvers.adlpmm import Adlpmm
-from fomjax._solvers.conjugate import conjugate_term
-from fomjax._solvers.fdpg import Fdpg
-from fomjax._solvers.jacobian import linearisation_oracle
-from fomjax._solvers.line_search import Search, StepRule, Trial, step_rule
-from fomjax._solvers.nested_fista import NestedFista
-from fomjax._solvers.operator_norm import estimate_norm
-from fomjax._solvers.terms import Linear, Proximable
-from fomjax._tree import Scalar, Vector
+from fomjax._base import tree
+from fomjax._base.node import Node
+from fomjax._base.tree import Scalar, Vector
+from fomjax._components.line_search import Search, StepRule, Trial, step_rule
+from fomjax._components.operator_norm import estimate_norm
+from fomjax._oracles.conjugate import conjugate_term
+from fomjax._oracles.jacobian import linearisation_oracle
+from fomjax._oracles.linear import Linear
+from fomjax._oracles.proximable import Proximable
+from fomjax._solvers.adlpmm.method import Adlpmm
+from fomjax._solvers.fdpg.method import Fdpg
+from fomjax._solvers.nested_fista.method import NestedFista
+from fomjax._terms.function import Function
+from fomjax._terms.linear import LinearMap
 from fomjax.toolbox import _arguments as arguments
 from fomjax.toolbox import _printing as printing
 from fomjax.toolbox._arguments import COMMON, SEARCH, Handle
@@ -222,7 +223,7 @@ class _Counting(Node):
 
 class _WatchedNested(Watched):
     def view(self, inner: Any, value: Scalar | None, before: View | None) -> View:
-        tally = inner.memory.warm.search
+        tally = inner.warm_state.warm.search
         extras = {"inner_step": tally.step, "inner_total": tally.accepted}
         return super().view(inner, value, before)._replace(extras=extras)
 

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from fomjax import _checks as checks
 from fomjax import _operators as operators
-from fomjax import _tree as tree
-from fomjax._tree import Scalar
+from fomjax._base import checks, tree
+from fomjax._base.tree import Scalar
 from fomjax.toolbox._arguments import is_empty
 
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from fomjax import sets
-from fomjax._set import Set
-from fomjax._solvers.comd import Comd
-from fomjax._solvers.constraints import Constraints
-from fomjax._solvers.mirror_maps import mirror_map
-from fomjax._solvers.prox_subgradient import ProxSubgradient, step_schedule
-from fomjax._solvers.terms import Proximable, gradient_oracle
-from fomjax._tree import Scalar, Vector
+from fomjax._base.tree import Scalar, Vector
+from fomjax._oracles.constraints import Constraints
+from fomjax._oracles.mirror_maps import mirror_map
+from fomjax._oracles.proximable import Proximable
+from fomjax._oracles.smooth import gradient_oracle
+from fomjax._solvers.comd.method import Comd
+from fomjax._solvers.prox_subgradient.method import ProxSubgradient, step_schedule
+from fomjax._terms.set import Set
 from fomjax.toolbox import _arguments as arguments
 from fomjax.toolbox import _printing as printing
 from fomjax.toolbox._arguments import COMMON, Handle
@@ -75,7 +76,7 @@ class _WatchedComd(Watched):
 
     def view(self, inner: Any, value: Scalar | None, before: View | None) -> View:
         probe = inner.probe
-        return View(inner.memory.x, probe.value, None, probe.excess, {"worst": probe.violation})
+        return View(inner.warm_state.x, probe.value, None, probe.excess, {"worst": probe.violation})
 
 
 _SET_FIELDS: dict[str, dict[str, Any]] = {

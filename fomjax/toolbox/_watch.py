@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax import _tree as tree
+from fomjax._base import tree
+from fomjax._base.tree import Scalar, Vector
 from fomjax._engine.method import RUNNING, Method, Report, Result
 from fomjax._engine.options import HISTORY_LIMIT, Options
 from fomjax._engine.solution import ConvergenceWarning, Status, depth_of_caller
 from fomjax._engine.solve import solve
-from fomjax._tree import Scalar, Vector
 from fomjax.toolbox._arguments import naming_handles, require_eager
 
 Outputs = tuple[np.ndarray, float | None, dict[str, Any]]
@@ -92,7 +92,7 @@ class Watched(Method):
     def distance(self, new: View, old: View) -> Array:
         return tree.norm(new.x - old.x)
 
-    def init(self, x0: Vector, memory: None) -> Watch:
+    def init(self, x0: Vector, warm_state: None) -> Watch:
         inner, zero = self.enter(x0), jnp.int32(0)
         first = self.view(inner, None, None)
         chosen = first if self.rules.start_competes else first._replace(excess=jnp.inf)
@@ -132,8 +132,8 @@ class Watched(Method):
         return Watch(inner, *kept, records), report._replace(status=status)
 
     def result(self, state: Watch) -> Result:
-        memory = state.chosen, state.latest, state.records
-        return Result(state.latest.x, state.latest.value, memory)
+        warm_state = state.chosen, state.latest, state.records
+        return Result(state.latest.x, state.latest.value, warm_state)
 
 
 class Run(NamedTuple):
@@ -165,7 +165,7 @@ def run(solver: str, build: Callable[[Vector], Watched], x0: Array, par: SimpleN
             f"par['max_iter'] must be at most {HISTORY_LIMIT:,} outside economy mode, as each "
             f"iteration is recorded, got {par.max_iter:,}"
         )
-    options = Options(par.max_iter, False, False, None, "none", "auto")
+    options = Options(max_iter=par.max_iter, diff="none")
     # The engine's own warning gives advice on options that the toolbox does not have.
     with naming_handles(), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         solution = solve(build, x0, 0, None, options)

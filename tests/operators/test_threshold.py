@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import fomjax as fom
-from fomjax import _control, sets
+from fomjax import sets
+from fomjax._base import control as _control
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 

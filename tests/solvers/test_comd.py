@@ -10,7 +10,7 @@ from sklearn import datasets
 import fomjax as fom
 from examples import paper_data
 from fomjax import Status, sets
-from fomjax._solvers.mirror_maps import log_weights
+from fomjax._oracles.mirror_maps import log_weights
 
 
 def minimum(objective, *constraints):

@@ -1,0 +1,1 @@
+"""Pytree arithmetic, input checks and control flow, which every layer uses."""

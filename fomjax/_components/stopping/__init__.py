@@ -1,0 +1,1 @@
+"""Residuals and error bounds, which decide when a solve ends."""

@@ -1,0 +1,202 @@
+"""Matrix-free iterations for a linear system.
+
+Lineax is not used, as it has no MINRES, and its solvers cannot be resumed or share a pool of lanes.
+On total variation of 3,000 points its BiCGStab broke down, its LSMR was 60% off after 20,000 steps,
+and its GMRES took over ten times as long.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax._base import control, tree
+from fomjax._base.scalars import divide
+from fomjax._base.tree import Map, PyTree, Scalar, Vector
+from fomjax._engine.batching import schedule
+from fomjax._engine.loop import Problem
+from fomjax._engine.method import RUNNING, Method, Report, Result
+from fomjax._engine.options import Lanes, Options
+from fomjax._engine.solution import Status
+from fomjax._tracing.capture import call_compiled
+
+NO_LIMIT = 2**31 - 1
+
+
+def lengths(*vectors: PyTree) -> list[Array]:
+    """The norms of vectors of one shape, whose squares are in range, in one pass."""
+    return [*map(jnp.sqrt, tree.inner_products(*((v, v) for v in vectors)))]
+
+
+def length(v: PyTree) -> Array:
+    return lengths(v)[0]
+
+
+class Lanczos(NamedTuple):
+    """The state of MINRES (Paige and Saunders, 1975) for Wu = b.
+
+    Attributes:
+        v, v_old: The last two Lanczos vectors.
+        d, d_old: The last two search directions. W maps all of them to orthonormal vectors.
+        numbers: The `_Numbers`, as one array, which compiles faster.
+    """
+
+    u: Vector
+    v: Vector
+    v_old: Vector
+    d: Vector
+    d_old: Vector
+    numbers: Array
+
+    @classmethod
+    def start(cls, b: Vector) -> Lanczos:
+        size, none = length(b), tree.zeros_like(b)
+        others = jnp.array(_Numbers(eta=0), size.dtype)
+        numbers = jnp.where(jnp.arange(others.size, dtype=jnp.int32) == 0, size, others)
+        return cls(none, b * divide(1, size), none, none, none, numbers)
+
+    @property
+    def residual(self) -> Array:
+        """‖b − Wu‖, but for rounding."""
+        return jnp.abs(_Numbers(*self.numbers).eta)
+
+    @property
+    def broken(self) -> Array:
+        """Whether W has shown itself to be unsymmetric, or singular to working precision."""
+        return jnp.isnan(_Numbers(*self.numbers).norm)
+
+    @property
+    def gain(self) -> Array:
+        """A bound on ‖W⁻¹‖ within the Krylov space."""
+        return jnp.sqrt(_Numbers(*self.numbers).spread + length(self.d) ** 2)
+
+
+class _Numbers(NamedTuple):
+    """The scalars of MINRES.
+
+    Attributes:
+        eta: The residual's length, with a sign.
+        beta: The entry of the tridiagonal matrix that couples v and v_old.
+        cos, sin, cos_old, sin_old: The last two Givens rotations.
+        norm: An estimate of ‖W‖, or NaN once the recurrence is broken.
+        spread: Σ‖d‖² before the last d.
+    """
+
+    eta: Scalar
+    beta: Scalar = 0
+    cos: Scalar = 1
+    sin: Scalar = 0
+    cos_old: Scalar = 1
+    sin_old: Scalar = 0
+    norm: Scalar = 0
+    spread: Scalar = 0
+
+
+class _Minres(Method):
+    """A method like any other, so that a batch of systems shares a pool of lanes."""
+
+    name: ClassVar = "MINRES"
+
+    def __init__(self, W: Map, start: Lanczos, target: Array, limit: Array) -> None:
+        self.W, self.start, self.target, self.limit = W, start, target, limit
+
+    def init(self, x0: Vector, warm_state: None) -> tuple[Lanczos, Array]:
+        return self.start, self.limit
+
+    def step(self, state: tuple[Lanczos, Array]) -> tuple[tuple[Lanczos, Array], Report]:
+        (u, v, v_old, d, d_old, numbers), left = state
+        k, eps = _Numbers(*numbers), tree.epsilon(numbers)
+        p = self.W(v) - v_old * k.beta
+        alpha, skew, square = tree.inner_products((p, v), (p, v_old), (d, d))
+        p -= v * alpha
+        beta = length(p)
+
+        # The new column of the tridiagonal matrix, after the two earlier rotations and its own.
+        far, near = k.sin_old * k.beta, k.sin * alpha + k.cos * k.cos_old * k.beta
+        diagonal = k.cos * alpha - k.sin * k.cos_old * k.beta
+        pivot = jnp.sqrt(diagonal * diagonal + beta * beta)
+        norm, spread = jnp.maximum(k.norm, jnp.abs(alpha) + beta), k.spread + square
+        sound = (jnp.abs(skew) <= eps**0.25 * norm) & (pivot > eps * norm)
+        sound &= spread * (eps * norm) ** 2 < 1
+        over_pivot = jnp.where(sound, 1 / pivot, 0)
+        cos, sin = diagonal * over_pivot, jnp.where(sound, beta * over_pivot, 1)
+
+        d, d_old, eta = (v - d * near - d_old * far) * over_pivot, d, -sin * k.eta
+        norm = jnp.where(sound, norm, jnp.nan)
+        numbers = jnp.stack(_Numbers(eta, beta, cos, sin, k.cos, k.sin, norm, spread))
+        new = Lanczos(u + d * (cos * k.eta), p * divide(1, beta), v, d, d_old, numbers)
+        goes_on = sound & (jnp.abs(eta) > self.target) & (left > 1)
+        status = jnp.where(goes_on, RUNNING, int(Status.CONVERGED))
+        return (new, left - 1), Report(0.0, 1.0, 0.0, 1.0, True, status)
+
+    def result(self, state: tuple[Lanczos, Array]) -> Result:
+        return Result(Vector(()), 0.0, state[0])
+
+
+def minres(
+    W: Callable[[Vector], Vector], start: Lanczos, target: Array, limit: Scalar, lanes: Lanes
+) -> tuple[Lanczos, Array]:
+    """Carry on until the residual is within `target`, for 1 to `limit` steps. Also gives how many.
+
+    W is a symmetric map, held as a pytree. It may be indefinite, or singular with b in its range.
+    """
+    method = _Minres(W, start, target, jnp.asarray(limit, jnp.int32))
+    x0 = control.vary(start.u, control.varying_axes(method))
+    options = Options(max_iter=NO_LIMIT, diff="none", lanes=lanes)
+    never = jnp.zeros((), target.dtype)  # the method ends itself
+    solution = call_compiled(schedule.run, Problem(method, x0, None, never, options))
+    return solution.state, solution.iterations
+
+
+class Bidiagonal(NamedTuple):
+    """The state of LSQR.
+
+    Attributes:
+        error: ‖b − M·solution‖, but for rounding.
+        gain: A bound on ‖M⁺‖ within the Krylov space.
+        found: Whether the equations or the normal equations are met.
+    """
+
+    solution: Vector
+    left: Vector
+    right: Vector
+    direction: Vector
+    alpha: Array
+    rho: Array
+    error: Array
+    norm: Array
+    gain: Array
+    found: Array
+    steps: Array
+
+
+def lsqr(forward: Map, transposed: Map, b: Vector, target: float, limit: int) -> Bidiagonal:
+    """The least-squares solution of least norm, for ‖b‖ = 1 (Paige and Saunders, 1982)."""
+
+    def normalise(v: Vector) -> tuple[Vector, Array]:
+        size = length(v)
+        return v * divide(1, size), size
+
+    def step(k: Bidiagonal) -> Bidiagonal:
+        left, beta = normalise(forward(k.right) - k.left * k.alpha)
+        right, alpha = normalise(transposed(left) - k.right * beta)
+        rho = jnp.hypot(k.rho, beta)
+        cos, sin = k.rho / rho, beta / rho
+        solution = k.solution + k.direction * (cos * k.error / rho)
+        gain = jnp.hypot(k.gain, length(k.direction) / rho)
+        direction = right - k.direction * (sin * alpha / rho)
+        error, norm = sin * k.error, jnp.maximum(k.norm, jnp.hypot(alpha, beta))
+        # ‖Mᵀr‖ is error·alpha·|cos|, so the second test is that of the normal equations.
+        found = (error <= target) | (alpha * jnp.abs(cos) <= target * norm)
+        vectors = solution, left, right, direction
+        return Bidiagonal(*vectors, alpha, -cos * alpha, error, norm, gain, found, k.steps + 1)
+
+    right, alpha = normalise(transposed(b))
+    vectors, size = (tree.zeros_like(b), b, right, right), length(b)
+    start = Bidiagonal(*vectors, alpha, alpha, size, alpha, 0 * size, alpha == 0, jnp.int32(0))
+    return control.while_loop(
+        lambda k: ~k.found & (k.steps < limit) & jnp.isfinite(k.error), step, start
+    )

@@ -1,0 +1,1 @@
+"""How the instances of a `vmap` are laid on the hardware."""

@@ -1,0 +1,1 @@
+"""All that leans on the internals of XLA's CPU back end."""

@@ -1,0 +1,1 @@
+"""The terms of a model, traced and checked, in the forms that methods call."""

@@ -1,0 +1,78 @@
+"""The functional constraints of `comd`, of which a step needs only the most violated."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax._base import checks, tree
+from fomjax._base.node import Node
+from fomjax._base.scalars import finite_or_zero
+from fomjax._base.tree import Scalar, Vector
+from fomjax._components.stopping.certificates import row_violation
+from fomjax._engine import options
+from fomjax._operators.common.pieces import flatten
+from fomjax._oracles import user
+from fomjax._oracles.linear import check_maps
+
+
+class Constraints(Node):
+    """c(x) ≤ 0, up to a tolerance.
+
+    Attributes:
+        values: x ↦ c(x), flattened.
+        row: (x, i) ↦ a subgradient of cᵢ. The Jacobian is formed only if it was supplied.
+        tolerance: The user's `feas_tol`, or None.
+    """
+
+    def __init__(self, constraints: Any, feas_tol: Scalar | None, like: Vector) -> None:
+        c, dtype = user.finite_function(constraints, "constraints"), tree.real_dtype(like)
+
+        def values(x: Vector) -> Array:
+            result = checks.as_tree(c._value(x.tree), "the result of constraints")
+            checks.require_real(result, "the result of constraints")
+            return flatten(result)[0] * jnp.ones_like(tree.largest(x))
+
+        def by_autodiff(x: Vector, i: Array) -> Vector:
+            return tree.conjugate(jax.grad(lambda x: values(x)[i])(x))
+
+        def from_jacobian(x: Vector, i: Array) -> Vector:
+            rows, jacobian = jnp.shape(c._value(x.tree)), c._grad(x.tree)
+            expected = jax.tree.map(lambda leaf: jnp.zeros(rows + leaf.shape), x.tree)
+            if not checks.same_shapes(jacobian, expected):
+                raise ValueError(
+                    f"its Jacobian must have one row for each constraint, so shape "
+                    f"{checks.shapes(expected)}, got {checks.shapes(jacobian)}"
+                )
+            row = jax.tree.map(
+                lambda J, v: jnp.asarray(J).reshape(-1, *v.shape)[i], jacobian, x.tree
+            )
+            return user.same_space(row, "the Jacobian of constraints", x, project=True)
+
+        check_maps(c, "constraints", like)
+        self.values = user.capture("constraints", values, like)
+        if not self.values.out_types[0].size:
+            raise ValueError("constraints returned no values: pass None if there are none")
+        row = from_jacobian if c._has("grad") else by_autodiff
+        self.row = user.capture("constraints", row, like, user.scalar_like(like).astype("int32"))
+        self.tolerance = (
+            None if feas_tol is None else options.non_negative(feas_tol, "feas_tol", dtype)
+        )
+
+    def violation(self, x: Vector) -> Array:
+        """The worst excess of a constraint over the size of its terms, as if it were affine."""
+        values, at_origin = self.values(x), finite_or_zero(self.values(0 * x))
+        forward = lambda x: Vector(finite_or_zero(self.values(x)) - at_origin)
+        nearest = Vector(jnp.minimum(values, 0) - at_origin)
+        return row_violation(forward, x, Vector(values - at_origin), nearest)
+
+    def allowance(self, start: Vector) -> Array:
+        """How far each constraint may be violated: by default, a trace of its size at the start."""
+        if self.tolerance is not None:
+            return self.tolerance
+        size = jnp.abs(self.values(start))
+        share = 1e-8 if size.dtype == jnp.float64 else 1e-6
+        return share * jnp.where(jnp.isfinite(size), size, 0)

@@ -1,0 +1,1 @@
+"""`adlpmm`: the published step in `method`, and its accelerations beside it."""

@@ -1,0 +1,1 @@
+"""`comd`: the published step in `method`, and its accelerations beside it."""

@@ -1,0 +1,1 @@
+"""`fdpg`: the published step in `method`, and its accelerations beside it."""

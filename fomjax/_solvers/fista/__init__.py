@@ -1,0 +1,1 @@
+"""`fista`: the published step in `method`, and its accelerations beside it."""

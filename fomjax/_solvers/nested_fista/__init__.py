@@ -1,0 +1,1 @@
+"""`nested_fista`: the published step in `method`, and its accelerations beside it."""

@@ -1,0 +1,1 @@
+"""`prox_subgradient`: the published step in `method`, and its accelerations beside it."""

@@ -1,0 +1,1 @@
+"""`sfista`: the published step in `method`, and its accelerations beside it."""

@@ -1,0 +1,1 @@
+"""Functions, sets and linear maps as values, and their calculus."""
