@@ -44,14 +44,14 @@ from fomjax._operators import (
     prox_sum_k_largest_abs,
     prox_sum_k_largest_eigenvalues,
 )
-from fomjax._solvers.adlpmm.method import adlpmm
-from fomjax._solvers.comd.method import comd
-from fomjax._solvers.fdpg.method import fdpg
-from fomjax._solvers.fista.method import fista
-from fomjax._solvers.nested_fista.method import nested_fista
+from fomjax._solvers.adlpmm import adlpmm
+from fomjax._solvers.comd import comd
+from fomjax._solvers.fdpg import fdpg
+from fomjax._solvers.fista import fista
+from fomjax._solvers.nested_fista import nested_fista
 from fomjax._solvers.prox_gradient import prox_gradient
-from fomjax._solvers.prox_subgradient.method import prox_subgradient
-from fomjax._solvers.sfista.method import sfista
+from fomjax._solvers.prox_subgradient import prox_subgradient
+from fomjax._solvers.sfista import sfista
 from fomjax._terms.function import Function
 from fomjax._terms.linear import LinearMap
 

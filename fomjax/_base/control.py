@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
-from fomjax._base.tree import PyTree
+from fomjax._base.tree import PyTree, where
 
 T = TypeVar("T")
 
@@ -83,6 +83,13 @@ def scan(body: Callable[[T], tuple[T, Any]], start: T, length: int) -> tuple[T, 
     """`lax.scan` over no inputs. It can be differentiated in reverse."""
     axes = _output_axes(body, start)
     return lax.scan(lambda carry, _: vary(body(carry), axes), vary(start, axes), length=length)
+
+
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, except inside `shard_map`, where `vmap` of it breaks the types of shared data."""
+    if is_manual():
+        return where(condition, if_true(), if_false())
+    return lax.cond(condition, if_true, if_false)
 
 
 def lazy_cond(needed: Any, fix: Callable[[T], T], value: T) -> T:

@@ -7,6 +7,13 @@ from jax import Array, lax
 
 from fomjax._base.tree import Scalar
 
+ROUNDING, SUM_ROUNDING, LONG_SUM_ROUNDING = 4, 16, 64
+"""In units of ε, the error that is allowed a few operations, an inner product, and a difference of
+values that came from long sums. Typical errors are a quarter of these."""
+GRID_OFFSET = 0.07
+"""In octaves. It keeps round data off the points of a grid, where a choice would hang on rounding:
+a step of exactly 1/L might be accepted or not. Any small irregular number would do."""
+
 
 def finite_or_zero(value: Array) -> Array:
     return jnp.where(jnp.isfinite(value), value, 0)
@@ -45,10 +52,10 @@ def round_up(value: Array, per_octave: int) -> Array:
     return jnp.exp2(jnp.ceil(per_octave * jnp.log2(lax.stop_gradient(value))) / per_octave)
 
 
-def round_down(value: Array) -> Array:
-    """The last point of the grid 2^(k − 0.07).
+def nearest_power_of_two(value: Array) -> Array:
+    return jnp.exp2(jnp.round(jnp.log2(value)))
 
-    The offset keeps a step from being exactly 1/L on round data, where acceptance would hang on a
-    rounding error.
-    """
-    return jnp.exp2(jnp.floor(jnp.log2(lax.stop_gradient(value)) + 0.07) - 0.07)
+
+def round_down(value: Array) -> Array:
+    """The last point of the grid 2^(k − GRID_OFFSET)."""
+    return jnp.exp2(jnp.floor(jnp.log2(lax.stop_gradient(value)) + GRID_OFFSET) - GRID_OFFSET)

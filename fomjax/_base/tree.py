@@ -58,6 +58,11 @@ def inner(a: PyTree, b: PyTree) -> Array:
     return total(jax.tree.map(_real_product, a, b))
 
 
+def absolute_inner(a: PyTree, b: PyTree) -> Array:
+    """Σ|aᵢ||bᵢ|: an inner product whose terms cannot cancel."""
+    return total(jax.tree.map(lambda p, q: jnp.abs(p) * jnp.abs(q), a, b))
+
+
 def _sums(*terms: Array) -> Sequence[Array]:
     if terms[0].size >= LONG or len({term.dtype for term in terms}) > 1:
         return [jnp.sum(term) for term in terms]
@@ -88,9 +93,20 @@ def root(square: Array) -> Array:
 def norm(tree: PyTree) -> Array:
     """The Euclidean norm. Its squares neither overflow nor underflow; its slope at 0 is 0."""
     peak = jax.lax.stop_gradient(largest(tree))
-    unit = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
-    scaled = jax.tree.map(lambda leaf: leaf / unit, tree)
-    return unit * root(inner(scaled, scaled))
+    scale = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
+    scaled = jax.tree.map(lambda leaf: leaf / scale, tree)
+    return scale * root(inner(scaled, scaled))
+
+
+def squares_fit(tree: PyTree) -> bool:
+    """Whether squares stay in range at any scale that a problem may have."""
+    return real_dtype(tree) == jnp.float64
+
+
+def fast_norm(tree: PyTree) -> Array:
+    """The norm as a constant, in a single pass where the precision allows."""
+    tree = jax.lax.stop_gradient(tree)
+    return jnp.sqrt(inner(tree, tree)) if squares_fit(tree) else norm(tree)
 
 
 def all_finite(tree: PyTree) -> Array:
@@ -165,12 +181,12 @@ def normalise(v: Vector) -> tuple[Vector, Array]:
     return v / jnp.where(length > 0, length, 1), length
 
 
-def times(v: Vector, unit: Vector | None) -> Vector:
-    return v if unit is None else jax.tree.map(operator.mul, v, unit)
+def times(v: Vector, scale: Vector | None) -> Vector:
+    return v if scale is None else jax.tree.map(operator.mul, v, scale)
 
 
-def over(v: Vector, unit: Vector | None) -> Vector:
-    return v if unit is None else jax.tree.map(operator.truediv, v, unit)
+def over(v: Vector, scale: Vector | None) -> Vector:
+    return v if scale is None else jax.tree.map(operator.truediv, v, scale)
 
 
 def ones_like(v: Vector) -> Vector:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fomjax._base import tree
+from fomjax._base.scalars import ROUNDING
 from fomjax._base.tree import Scalar, Vector
-
-FIRST_REACH = 1e-6
-"""The first step over the problem's rough size: small, as steps grow fast and shrink slowly."""
 
 
 class Best(NamedTuple):
@@ -36,16 +35,15 @@ class Best(NamedTuple):
         """The better of the two points, and whether that is the new one."""
         # Values stop telling points apart long before the points converge: ties go to the later.
         tie = excess == self.excess
-        low = value <= self.value + 4 * tree.epsilon(value) * jnp.abs(self.value)
+        low = value <= self.value + ROUNDING * tree.epsilon(value) * jnp.abs(self.value)
         taken = (excess < self.excess) | (tie & low)
         value = jnp.where(tie & (self.value < value), self.value, value)
         return tree.where(taken, Best(x, value, jnp.zeros_like(value) + excess), self), taken
 
     def agrees_with(self, other: Best) -> Array:
         """Whether two evaluations of one point agree, as they do unless the data changed."""
-        rounding = tree.epsilon(self.value) ** 0.5
-        pairs = zip(self[1:], other[1:], strict=True)
-        return jnp.all(jnp.stack([jnp.isclose(a, b, rounding, 0) for a, b in pairs]))
+        agree = functools.partial(jnp.isclose, rtol=tree.epsilon(self.value) ** 0.5, atol=0)
+        return agree(self.value, other.value) & agree(self.excess, other.excess)
 
 
 def off_the_kink(like: Vector) -> Vector:
@@ -59,10 +57,3 @@ def off_the_kink(like: Vector) -> Vector:
         return entries.reshape(leaf.shape).astype(leaf.dtype)
 
     return jax.tree.map(ramp, like)
-
-
-def first_reach(x: Vector, *lengths: Array) -> Array:
-    """A small share of the least of those lengths that are known, but one that moves x."""
-    known = jnp.stack([jnp.where(length > 0, length, jnp.inf) for length in lengths]).min()
-    reach = FIRST_REACH * jnp.where(known < jnp.inf, known, 1)
-    return jnp.maximum(reach, 16 * tree.epsilon(x) * lax.stop_gradient(tree.norm(x)))

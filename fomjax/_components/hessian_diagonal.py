@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
 
 from fomjax._base import control, tree
 from fomjax._base.node import Node
@@ -30,7 +29,7 @@ FLAT_ROW = 1 / 16
 point, as in a saturated logistic loss, need not be at the next."""
 
 
-class Curvature(Node):
+class HessianDiagonal(Node):
     """A route to the diagonal.
 
     Attributes:
@@ -47,14 +46,14 @@ class Curvature(Node):
         raise NotImplementedError
 
 
-class Diagonal(Curvature):
+class Diagonal(HessianDiagonal):
     """A Hessian that is diagonal."""
 
     def diagonal(self, f: Smooth, point: Point) -> Vector:
         return jax.tree.map(jnp.real, self.product(point.x, ones_like(point.x)))
 
 
-class ByEntry(Curvature):
+class ByEntry(HessianDiagonal):
     """Any f of few variables."""
 
     cost: ClassVar = EXACT
@@ -76,7 +75,7 @@ class ByEntry(Curvature):
         return control.scan(fill, (ones, jnp.int32(0)), count)[0][0]
 
 
-class ByProbes(Curvature):
+class ByProbes(HessianDiagonal):
     """The D that evens out the rows of D^−½·∇²f·D^−½, and is the diagonal if those are alike.
 
     This is Ruiz's iteration, with the rows' norms from random probes (Bradley and Murray, 2011).
@@ -100,7 +99,7 @@ class ByProbes(Curvature):
         return jax.tree.map(lambda r: jnp.where(is_flat(r), 0, r * r), root)
 
 
-class ByColumns(Curvature):
+class ByColumns(HessianDiagonal):
     """h(Ax), for a dense A and a sum h over the rows. `product` is that of h."""
 
     def __init__(self, product: Oracle, matrix: Array) -> None:
@@ -123,22 +122,16 @@ class ByColumns(Curvature):
         return Vector(jnp.sum(rows[:, None] * squares, 0))
 
 
-def _has_no_rule(equation: Any) -> bool:
-    """Whether a `custom_vjp` was differentiated forward, which fails only when it is compiled."""
-    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-    return equation.primitive.name == "custom_lin" or any(map(_has_no_rule, inner))
-
-
 def _hessian_product(gradient: Callable[[Vector], Vector], like: Vector) -> Oracle | None:
     try:
         product = Oracle(lambda x, v: jax.jvp(gradient, (x,), (v,))[1], like, like)
     except (TypeError, ValueError, NotImplementedError):  # as for a callback
         return None
-    equations = [operation.equation for operation in product.program.operations]
-    return None if any(map(_has_no_rule, equations)) else product
+    # A `custom_vjp` that was differentiated forward fails only when it is compiled.
+    return None if product.program.uses("custom_lin") else product
 
 
-def curvature_of(f: Any, like: Vector) -> Curvature | None:
+def hessian_diagonal(f: Any, like: Vector) -> HessianDiagonal | None:
     """None if f has no second derivative."""
     found = through_matrix(f, like)
     if found and keeps_entries_apart(found[0].both, slice(1, None)):

@@ -1,4 +1,8 @@
-"""Step lengths: a fixed one, or backtracking with one trial for each trip of the loop."""
+"""Step lengths: a fixed one, or backtracking with one trial for each pass of the loop.
+
+The test is Beck and Teboulle's (2009), and the step may also grow (Nesterov, 2013). Close to a
+solution, gradients stand in for the values, which cancel (Becker, Candès and Grant, 2011).
+"""
 
 from __future__ import annotations
 
@@ -10,12 +14,21 @@ from jax import Array, lax
 
 from fomjax._base import checks, tree
 from fomjax._base.node import Node
-from fomjax._base.scalars import round_down
+from fomjax._base.scalars import LONG_SUM_ROUNDING, ROUNDING, round_down
 from fomjax._base.tree import Scalar
 from fomjax._engine import options
 from fomjax._engine.method import RUNNING
 from fomjax._engine.solution import Status
-from fomjax._oracles.smooth import Bend
+from fomjax._oracles.smooth import Curvature
+
+SHORT, FAR_TOO_SHORT, FAR_TOO_LONG = 1 / 8, 1 / 64, 16
+"""Levels of step times curvature, which is 1 at the longest step that is accepted."""
+JUMP, LONG_JUMP, DROP = 4, 16, 1 / 8
+"""The factors on a step at those levels, while it is not yet bracketed. None can overshoot."""
+DWARFS = 8
+"""In units of ε: the share of the gradient's move that the prox must leave, for a step to grow."""
+MISMATCHES_BEFORE_ACCEPTANCE, MOST_MISMATCHES = 8, 200
+"""Rounding causes a few mismatches of a right gradient. A very steep start causes many."""
 
 _RANGES = {
     "initial": (lambda v: (v > 0) & (v < np.inf), "positive and finite"),
@@ -61,34 +74,28 @@ class Search(NamedTuple):
 
     Attributes:
         step: The length to try next.
-        settled: Whether the first rough search for the order of magnitude is over.
+        bracketed: Whether the first rough search for the order of magnitude is over.
         rejections: Rejected trials in a row.
-        disputes: Rejections that the gradients would have accepted, since the values last agreed.
+        gradient_mismatches: Rejections that the gradients would have accepted, since the values
+            last agreed.
     """
 
     step: Array
-    settled: Array
+    bracketed: Array
     rejections: Array
-    disputes: Array
+    gradient_mismatches: Array
 
 
 class Trial(NamedTuple):
-    """A step from y to z, as the search sees it.
+    """A step from y to z: how f curved along it, ‖z − y‖, ‖z‖ and t‖∇f(y)‖."""
 
-    Attributes:
-        bend: How f curved along it.
-        move: ‖z − y‖.
-        size: ‖z‖.
-        pull: t‖∇f(y)‖, the move that the gradient alone would make.
-    """
-
-    bend: Bend
-    move: Array
-    size: Array
-    pull: Array
+    curvature: Curvature
+    step_norm: Array
+    x_norm: Array
+    gradient_step_norm: Array
 
 
-class Verdict(NamedTuple):
+class SearchResult(NamedTuple):
     accepted: Scalar
     status: Scalar
     search: Search
@@ -99,16 +106,17 @@ class Fixed(Node):
 
     descends = np.False_
     is_free = False
+    largest_growth = 1.0
 
     def __init__(self, step: Scalar) -> None:
         self.step = step
 
-    def start(self, estimate: Array, earlier: Search | None) -> Search:
+    def start(self, estimate: Array, earlier: Search | None = None) -> Search:
         return Search(self.step, jnp.bool_(True), jnp.int32(0), jnp.int32(0))
 
-    def judge(self, search: Search, trial: Trial, supplied: bool) -> Verdict:
-        finite = jnp.isfinite(trial.bend.by_values + trial.bend.by_slopes + trial.move)
-        return Verdict(finite, jnp.where(finite, RUNNING, int(Status.NON_FINITE)), search)
+    def accept(self, search: Search, trial: Trial, supplied: bool) -> SearchResult:
+        finite = jnp.isfinite(trial.curvature.bregman + trial.curvature.secant + trial.step_norm)
+        return SearchResult(finite, jnp.where(finite, RUNNING, int(Status.NON_FINITE)), search)
 
 
 class Adaptive(Node):
@@ -125,51 +133,61 @@ class Adaptive(Node):
         """Whether the user gave no length, which would refer to the user's own units."""
         return self.initial is None
 
-    def start(self, estimate: Array, earlier: Search | None) -> Search:
+    @property
+    def largest_growth(self) -> Scalar:
+        return jnp.maximum(self.grow, LONG_JUMP if self.is_free else 1)
+
+    def start(self, estimate: Array, earlier: Search | None = None) -> Search:
         """Begin at the user's step, or at the estimate, or where an earlier search stood."""
         if earlier is not None:
-            step, settled = earlier.step, earlier.settled
+            step, bracketed = earlier.step, earlier.bracketed
         elif self.initial is None:
-            step, settled = round_down(estimate), jnp.bool_(False)
+            step, bracketed = round_down(estimate), jnp.bool_(False)
         else:
-            step, settled = self.initial, jnp.bool_(True)
+            step, bracketed = self.initial, jnp.bool_(True)
         step = jnp.where(jnp.isnan(self.shrink + self.grow), jnp.nan, step)
-        return Search(step, settled, jnp.int32(0), jnp.int32(0))
+        return Search(step, bracketed, jnp.int32(0), jnp.int32(0))
 
-    def judge(self, search: Search, trial: Trial, supplied: bool) -> Verdict:
-        bend, move, size, pull = lax.stop_gradient(trial)
-        eps, t = tree.epsilon(move), search.step
-        allowed = move * (move / (2 * t))
+    def accept(self, search: Search, trial: Trial, supplied: bool) -> SearchResult:
+        """`supplied` says that the gradient is the user's, and so may be wrong."""
+        (bregman, secant, magnitude), step_norm, x_norm, gradient_step = lax.stop_gradient(trial)
+        eps, t = tree.epsilon(step_norm), search.step
+        allowed, rounding = step_norm * (step_norm / (2 * t)), LONG_SUM_ROUNDING * eps
         # Values resolve a step only down to about √eps. Below that the gradients decide, and a
         # step that is itself a rounding error says nothing about f.
-        resolved = allowed > 64 * eps * (bend.magnitude + size * (size / t))
-        negligible = move <= 4 * eps * size
-        slopes_agree = bend.by_slopes <= allowed * (1 + 64 * eps)
-        values_agree = bend.by_values <= allowed * (1 + 64 * eps) + 4 * eps * bend.magnitude
-        finite = jnp.isfinite(bend.by_values + bend.by_slopes + allowed)
-        accepted = finite & jnp.where(resolved, values_agree, slopes_agree | negligible)
+        resolved = allowed > rounding * (magnitude + x_norm * (x_norm / t))
+        negligible = step_norm <= ROUNDING * eps * x_norm
+        gradients_agree = secant <= allowed * (1 + rounding)
+        values_agree = bregman <= allowed * (1 + rounding) + ROUNDING * eps * magnitude
+        finite = jnp.isfinite(bregman + secant + allowed)
+        accepted = finite & jnp.where(resolved, values_agree, gradients_agree | negligible)
 
         # A step that dwarfs x would round x away, and one that moves nothing has no reason to grow.
-        useful = move + jnp.where(pull > 0, eps * size, 0) > 8 * eps * pull
-        grow, shrink, settled = self.grow, self.shrink, search.settled
+        moved = step_norm + jnp.where(gradient_step > 0, eps * x_norm, 0)
+        may_grow = moved > DWARFS * eps * gradient_step
+        grow, shrink, bracketed = self.grow, self.shrink, search.bracketed
         if self.initial is None:
-            strain = jnp.where(resolved, bend.by_values, bend.by_slopes) / allowed  # t·curvature
-            slack = ~settled & ~(strain > 1 / 8)
-            grow = jnp.where(slack & (grow > 1), jnp.where(strain > 1 / 64, 4, 16), grow)
-            shrink = jnp.where(finite & (strain < 16), shrink, jnp.minimum(shrink, 1 / 8))
-            settled = settled | (accepted & (~slack | (search.rejections > 0)))
-        step = t * jnp.where(accepted, jnp.where(useful, grow, 1), shrink)
+            step_times_curvature = jnp.where(resolved, bregman, secant) / allowed
+            short = ~bracketed & ~(step_times_curvature > SHORT)
+            jump = jnp.where(step_times_curvature > FAR_TOO_SHORT, JUMP, LONG_JUMP)
+            grow = jnp.where(short & (grow > 1), jump, grow)
+            is_near = finite & (step_times_curvature < FAR_TOO_LONG)
+            shrink = jnp.where(is_near, shrink, jnp.minimum(shrink, DROP))
+            bracketed = bracketed | (accepted & (~short | (search.rejections > 0)))
+        step = t * jnp.where(accepted, jnp.where(may_grow, grow, 1), shrink)
 
         rejections = jnp.where(accepted, 0, search.rejections + 1)
-        failed = ~(step > jnp.finfo(move.dtype).tiny)
-        disputes = search.disputes
-        if supplied:
-            disputed = finite & ~accepted & slopes_agree
-            disputes = jnp.where(accepted & resolved, 0, disputes + disputed)
-            # A wrong gradient drives the step down to where the values cannot object.
-            failed |= disputes >= jnp.where(accepted, 8, 200)
+        failed, mismatches = ~(step > jnp.finfo(step_norm.dtype).tiny), search.gradient_mismatches
+        if supplied:  # a wrong gradient drives the step down to where the values cannot object
+            mismatches += finite & ~accepted & gradients_agree
+            mismatches = jnp.where(accepted & resolved, 0, mismatches)
+            failed |= mismatches >= jnp.where(
+                accepted, MISMATCHES_BEFORE_ACCEPTANCE, MOST_MISMATCHES
+            )
         status = jnp.where(failed, int(Status.LINE_SEARCH_FAILED), RUNNING)
-        return Verdict(accepted & ~failed, status, Search(step, settled, rejections, disputes))
+        return SearchResult(
+            accepted & ~failed, status, Search(step, bracketed, rejections, mismatches)
+        )
 
 
 StepRule = Fixed | Adaptive

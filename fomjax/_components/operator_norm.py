@@ -16,6 +16,10 @@ from fomjax._base.tree import Map, Vector, normalise
 
 MARGIN = 1.03
 """The factor on the estimate, which approaches the norm from below."""
+FEWEST_STEPS = 12
+"""With log₂ n more, the estimate is within the margin on spectra that are dense at the top."""
+PER_OCTAVE = 32
+"""The points of the grid of bounds, which adds 2% to the margin."""
 
 
 def estimate_norm(forward: Map, adjoint: Map, like: Vector) -> Array:
@@ -34,7 +38,7 @@ def estimate_norm(forward: Map, adjoint: Map, like: Vector) -> Array:
     v, length = normalise(noise_like(like))
     u = tree.zeros_like(jax.eval_shape(forward, v))
     rank = max(1, min(tree.size(u), tree.size(v)))
-    steps = min(2 * rank, 12 + round(math.log2(max(1, tree.size(v)))))
+    steps = min(2 * rank, FEWEST_STEPS + round(math.log2(max(1, tree.size(v)))))
     bands = lax.stop_gradient(control.scan(step, (u, v, 0 * length), steps)[1])
     bands = lax.optimization_barrier(bands)  # two small kernels compile faster than one large one
 
@@ -48,9 +52,9 @@ def _bidiagonal_bound(bands: Array) -> Array:
     The norm lies between the largest entry and twice that. It is below s exactly if sI − T has
     positive pivots, where T is tridiagonal with these entries beside a diagonal of zeros.
     """
-    unit = round_up(MARGIN * jnp.max(bands), 1) / 2
-    candidates = jnp.asarray(np.exp2(np.arange(66) / 32), bands.dtype)
-    entries = (MARGIN / unit * bands).ravel()
+    scale = round_up(MARGIN * jnp.max(bands), 1) / 2
+    candidates = jnp.asarray(np.exp2(np.arange(2 * PER_OCTAVE + 2) / PER_OCTAVE), bands.dtype)
+    entries = (MARGIN / scale * bands).ravel()
 
     def eliminate(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         pivots, k = carry
@@ -58,4 +62,4 @@ def _bidiagonal_bound(bands: Array) -> Array:
         return (jnp.where(pivots > 0, candidates - entry**2 / pivots, 0), k + 1), None
 
     pivots, _ = control.scan(eliminate, (candidates, jnp.int32(0)), entries.size)[0]
-    return unit * jnp.min(jnp.where(pivots > 0, candidates, candidates[-1]))
+    return scale * jnp.min(jnp.where(pivots > 0, candidates, candidates[-1]))

@@ -18,13 +18,15 @@ from fomjax._base import control, tree
 from fomjax._base.node import Node
 from fomjax._base.scalars import first_usable
 from fomjax._base.tree import Vector, ones_like, over, times
-from fomjax._components.hessian_diagonal import Curvature, curvature_of
+from fomjax._components.hessian_diagonal import HessianDiagonal, hessian_diagonal
 from fomjax._components.scaling import common_sizes, jacobi_metric, log_sizes
 from fomjax._oracles.blocks import Scalable
 from fomjax._oracles.smooth import Point, Smooth
 
 INTERVAL = 16
 """The steps between updates while the metric keeps changing, for each product that one costs."""
+SPACING = 8
+"""They also grow by one in this many of the steps so far, so that changes thin out."""
 BACK_OFF = 4
 """After an update that changed nothing, the next waits for this many times the steps so far. In a
 pool, all lanes pay for the update of one."""
@@ -49,15 +51,15 @@ class Metric(NamedTuple):
 
 
 class Preconditioner(Node):
-    def __init__(self, curvature: Curvature) -> None:
-        self.curvature = curvature
+    def __init__(self, hessian: HessianDiagonal) -> None:
+        self.hessian = hessian
 
     def _diagonal(self, f: Smooth, g: Scalable, point: Point) -> Vector:
-        diagonal = self.curvature.diagonal(f, point)
+        diagonal = self.hessian.diagonal(f, point)
         return g.pool(jax.tree.map(lambda entry: first_usable(entry, 0), diagonal))
 
     def _metric(self, diagonal: Vector, steps: Array) -> Metric:
-        due = steps + steps // 8 + INTERVAL * min(self.curvature.cost, tree.size(diagonal))
+        due = steps + steps // SPACING + INTERVAL * min(self.hessian.cost, tree.size(diagonal))
         return Metric(jacobi_metric(diagonal), steps, due)
 
     def start(self, f: Smooth, g: Scalable, point: Point) -> Metric:
@@ -101,5 +103,5 @@ class Preconditioner(Node):
 
 def preconditioner_for(f: Smooth, g: Scalable, like: Vector) -> Preconditioner | None:
     """None if the prox of g takes only one step length, or f has no second derivative."""
-    curvature = curvature_of(f, like) if g.has_blocks and tree.size(like) > 1 else None
-    return None if curvature is None else Preconditioner(curvature)
+    hessian = hessian_diagonal(f, like) if g.has_blocks and tree.size(like) > 1 else None
+    return None if hessian is None else Preconditioner(hessian)

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax._base import tree
+from fomjax._base.scalars import SUM_ROUNDING
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._components.line_search import Search, StepRule
-from fomjax._components.stopping.certificates import into_domain
 
 T = TypeVar("T")
 
@@ -37,9 +37,10 @@ def is_in_scale(size: Scalar, scale: Scalar) -> Array:
 def unchanged(new: PyTree, old: PyTree, *, loosely: bool = False) -> Array:
     """Whether a later solve finds these as an earlier one left them, but for rounding.
 
-    `loosely` is for numbers that come from long sums, which another compilation rounds otherwise.
+    `loosely` is for numbers that come from long sums, which another compilation rounds otherwise:
+    they may lose a quarter of their digits.
     """
-    rounding = lambda b: tree.epsilon(b) ** 0.75 if loosely else 16 * tree.epsilon(b)
+    rounding = lambda b: tree.epsilon(b) ** 0.75 if loosely else SUM_ROUNDING * tree.epsilon(b)
     moved = lambda a, b: jnp.abs(a - b) > rounding(b) * jnp.abs(b)
     return (tree.total(jax.tree.map(moved, new, old)) == 0) & tree.all_finite((new, old))
 
@@ -54,7 +55,7 @@ def choose_point(
     finite = tree.all_finite(x)
     points = lax.stop_gradient((x0, if_finite(x, x0)))
     cold, warm = (
-        lax.stop_gradient(objective(v if g is None else into_domain(g, v))) for v in points
+        lax.stop_gradient(objective(v if g is None else g.into_domain(v))) for v in points
     )
     same = finite & unchanged(warm, value, loosely=True)
     is_warm = same | (finite & jnp.isfinite(warm) & ~(cold < warm))

@@ -2,8 +2,8 @@
 
 Raw data has columns of very different sizes, and a first-order method needs about as many steps
 as their ratio. Scaling removes that, wherever the prox can follow it (`blocks`). It comes in two
-equivalent forms: *units*, in which a method holds its variables, and a *metric*, the squares of
-the units, which multiplies a step and so may change on the way. Both are powers of two, so they
+equivalent forms: *scales*, in which a method holds its variables, and a *metric*, the squares of
+the scales, which multiplies a step and so may change on the way. Both are powers of two, so they
 are exact, and constant under small changes of the data.
 """
 
@@ -18,18 +18,25 @@ from jax import Array, lax
 
 from fomjax._base import control, tree
 from fomjax._base.random import noise_like
-from fomjax._base.scalars import first_usable
+from fomjax._base.scalars import GRID_OFFSET, divide, first_usable
 from fomjax._base.tree import Map, Scalar, Vector, ones_like, over, times
+from fomjax._engine.method import Splitting
 from fomjax._oracles.blocks import Scalable
 from fomjax._oracles.linear import Linear
 
-PROBES = 16
-"""How many random vectors estimate the norms of a map's rows."""
+PROBES, FEW_PROBES = 16, 4
+"""How many random vectors estimate the norms of a map's rows: to 20%, and to a factor of 2."""
+NOISE_VARIANCE, NOISE_PEAK = 1 / 4, 2.5
+"""In octaves, how far those estimates scatter where the true norms are equal."""
+SWEEPS = 2
+"""Of equilibration. The estimates are too rough for more to help."""
+ADAGRAD_RANGE = 1e-6
+"""The least share of the largest gradient that an entry's is taken to be."""
 MAX_EXPONENT = 30
-"""Units lie within 2^±30 of their geometric mean, so that their fourth powers fit float32."""
+"""Scales lie within 2^±30 of their geometric mean, so that their fourth powers fit float32."""
 
 
-class Units(NamedTuple):
+class DiagonalScaling(NamedTuple):
     """The user's x and Ax are these times the method's. None stands for ones."""
 
     x: Vector | None = None
@@ -46,30 +53,30 @@ def weights(metric: Vector | None, *, dual: bool = False) -> Vector | None:
     return jax.tree.map(jnp.sqrt if dual else lax.rsqrt, metric)
 
 
-def prox_in(g: Any, x: Vector, slope: Vector, t: Scalar, metric: Vector | None) -> Vector:
-    """argmin_u g(u) + ⟨slope, u⟩ + ‖u − x‖²/(2t), with the norm of the metric."""
+def prox_in(g: Any, x: Vector, gradient: Vector, t: Scalar, metric: Vector | None) -> Vector:
+    """argmin_u g(u) + ⟨gradient, u⟩ + ‖u − x‖²/(2t), with the norm of the metric."""
     if metric is None:
-        return g.prox(x - t * slope, t)
-    return g.block_prox(x - times(slope, t * metric), t * metric)
+        return g.prox(x - t * gradient, t)
+    return g.block_prox(x - times(gradient, t * metric), t * metric)
 
 
-def term_in(g: Scalable, unit: Vector | None) -> Scalable:
-    """u ↦ g(unit·u), for units that are constant on the blocks of g."""
-    if unit is None:
+def term_in(g: Scalable, scale: Vector | None) -> Scalable:
+    """u ↦ g(scale·u), for scales that are constant on the blocks of g."""
+    if scale is None:
         return g
 
     def prox(u: Vector, alpha: Scalar) -> Vector:
-        steps = times(alpha * unit, unit)
-        return over(g.block_prox(times(u, unit), steps), unit)
+        steps = times(alpha * scale, scale)
+        return over(g.block_prox(times(u, scale), steps), scale)
 
-    return g._replace(value=lambda u: g.value(times(u, unit)), prox=prox)
+    return g._replace(value=lambda u: g.value(times(u, scale)), prox=prox)
 
 
-def map_in(A: Linear, units: Units) -> Linear:
+def map_in(A: Linear, scaling: DiagonalScaling) -> Linear:
     """A between the method's variables."""
     return A._replace(
-        forward=lambda x: over(A.forward(times(x, units.x)), units.z),
-        adjoint=lambda y: times(A.adjoint(over(y, units.z)), units.x),
+        forward=lambda x: over(A.forward(times(x, scaling.x)), scaling.z),
+        adjoint=lambda y: times(A.adjoint(over(y, scaling.z)), scaling.x),
     )
 
 
@@ -98,10 +105,10 @@ def log_sizes(sizes: Vector) -> tuple[Vector, Array, Array]:
     return jax.tree.map(lambda log, k: jnp.where(k, log - mean, 0), logs, known), mean, count
 
 
-def _as_units(sizes: Vector, most: int = MAX_EXPONENT) -> Vector:
+def _as_scales(sizes: Vector, most: int = MAX_EXPONENT) -> Vector:
     """The sizes over their geometric mean. They are ones if they differ by no more than noise."""
     logs, _, count = log_sizes(sizes)
-    uneven = (tree.inner(logs, logs) > count / 4) | (tree.largest(logs) > 2.5)
+    uneven = (tree.inner(logs, logs) > NOISE_VARIANCE * count) | (tree.largest(logs) > NOISE_PEAK)
 
     def power(log: Array) -> Array:
         exponent = jnp.clip(jnp.round(jnp.where(uneven, log, 0)), -most, most)
@@ -114,7 +121,7 @@ def _as_units(sizes: Vector, most: int = MAX_EXPONENT) -> Vector:
 def jacobi_metric(sizes: Vector) -> Vector:
     """The inverse of a Hessian's diagonal. An entry that is not positive gets a typical one."""
     typical = jnp.exp2(jnp.round(log_sizes(sizes)[1]))
-    return over(ones_like(sizes) / typical, _as_units(sizes, 2 * MAX_EXPONENT))
+    return over(ones_like(sizes) / typical, _as_scales(sizes, 2 * MAX_EXPONENT))
 
 
 def common_sizes(new: Vector, old: Vector) -> Vector:
@@ -125,29 +132,58 @@ def common_sizes(new: Vector, old: Vector) -> Vector:
     return jax.tree.map(lambda a, b: jnp.exp2(agreed(a, b) + level), logs, others)
 
 
-def natural_units(draw: Callable[[Array], Vector], like: Vector) -> Vector:
-    """Units of x in which random gradients, `draw(seed)`, have entries of one size."""
-    return over(ones_like(like), _as_units(_typical_sizes(draw, like, PROBES // 4)))
+def natural_scales(draw: Callable[[Array], Vector], like: Vector) -> Vector:
+    """Scales of x in which random gradients, `draw(seed)`, have entries of one size."""
+    return over(ones_like(like), _as_scales(_typical_sizes(draw, like, FEW_PROBES)))
 
 
-def column_units(A: Linear, f: Any, x: Vector, z: Vector, floor: Scalar = 0.0) -> Vector:
-    """Units of x that even out the columns of A, of which none counts as shorter than `floor`."""
+def column_scales(A: Linear, f: Any, x: Vector, z: Vector, floor: Scalar = 0.0) -> Vector:
+    """Scales of x that even out the columns of A, of which none counts as shorter than `floor`."""
     sizes = f.pool(_row_norms(A.adjoint, z, x))
-    return over(ones_like(x), _as_units(jax.tree.map(lambda size: size + floor, sizes)))
+    return over(ones_like(x), _as_scales(jax.tree.map(lambda size: size + floor, sizes)))
 
 
-def equilibrate(A: Linear, x: Vector, z: Vector, f: Any, g: Any) -> Units:
-    """Even out the columns for f(x), the rows for g(Ax), or both in turn."""
+def equilibrate(A: Linear, x: Vector, z: Vector, f: Any, g: Any) -> DiagonalScaling:
+    """Even out the columns for f(x), the rows for g(Ax), or both in turn (Ruiz, 2001)."""
     A, x, z = lax.stop_gradient((A, x, z))
 
-    def sweep(units: Units) -> tuple[Units, None]:
+    def sweep(scaling: DiagonalScaling) -> tuple[DiagonalScaling, None]:
         if g:
-            sizes = g.pool(_row_norms(map_in(A, Units(x=units.x)).forward, x, z))
-            units = units._replace(z=_as_units(sizes))
+            sizes = g.pool(_row_norms(map_in(A, DiagonalScaling(x=scaling.x)).forward, x, z))
+            scaling = scaling._replace(z=_as_scales(sizes))
         if f:
-            units = units._replace(x=column_units(map_in(A, Units(z=units.z)), f, x, z))
-        return units, None
+            scaling = scaling._replace(
+                x=column_scales(map_in(A, DiagonalScaling(z=scaling.z)), f, x, z)
+            )
+        return scaling, None
 
     if not (f and g):
-        return sweep(Units())[0]
-    return control.scan(sweep, Units(ones_like(x), ones_like(z)), 2)[0]
+        return sweep(DiagonalScaling())[0]
+    return control.scan(sweep, DiagonalScaling(ones_like(x), ones_like(z)), SWEEPS)[0]
+
+
+def adagrad_scales(root_sums: Vector) -> Vector:
+    """From each entry's √Σ gradient² (Duchi, Hazan and Singer, 2011). The largest and 0 give 1."""
+    top = tree.largest(root_sums)
+    scale = lambda h: jnp.sqrt(divide(top, jnp.maximum(h, ADAGRAD_RANGE * top) * (h > 0), 1))
+    return jax.tree.map(scale, root_sums)
+
+
+def block_scale(row_norm: Array) -> Array:
+    """One scale for a whole block of rows, of this typical norm."""
+    return jnp.exp2(jnp.ceil(jnp.log2(first_usable(row_norm, 1)) - GRID_OFFSET))
+
+
+def splitting_in(splitting: Splitting, scaling: DiagonalScaling) -> Splitting:
+    """The optimality condition of a scaled problem, in the user's units."""
+    inward = lambda x, y: (over(x, scaling.x), times(y, scaling.z))
+    outward = lambda x, y: (times(x, scaling.x), over(y, scaling.z))
+    tau, rho = splitting.steps
+    return Splitting(
+        lambda x, y: inward(*splitting.forward(*inward(x, y))),
+        lambda v, w: outward(*splitting.backward(*inward(v, w))),
+        (
+            jax.tree.map(lambda s: tau * s * s, scaling.x),
+            jax.tree.map(lambda s: rho / s / s, scaling.z),
+        ),
+    )

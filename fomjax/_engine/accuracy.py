@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax._base import control, tree
-from fomjax._base.scalars import ratio
+from fomjax._base.scalars import ROUNDING, ratio
 from fomjax._base.tree import Scalar
 from fomjax._engine.options import tolerance
 
@@ -26,6 +26,8 @@ GOOD = 2.5e-3
 VANISHING = 0.8
 """F counts as 0 within this power of ε of the terms that cancel in it. The manual says ¾, which
 leaves a margin for the rounding of F itself."""
+RESIDUAL_ROOM = 8
+"""How far above `tol` a true relative residual may be, since a method's scales are estimates."""
 
 
 class Certificate(NamedTuple):
@@ -50,8 +52,8 @@ def error(certificate: Certificate, tol: Array, stalled: Array) -> Array:
     value, gap, sizes, violation = certificate
     eps = tree.epsilon(tol)
     # A smooth F falls as the square of the residual, and a computed one no further than ε.
-    least = (8 * jnp.maximum(tol, tolerance(None, tol.dtype))) ** 2
-    least = jnp.where(stalled, jnp.maximum(least, 4 * eps), least)
+    least = (RESIDUAL_ROOM * jnp.maximum(tol, tolerance(None, tol.dtype))) ** 2
+    least = jnp.where(stalled, jnp.maximum(least, ROUNDING * eps), least)
 
     def or_terms(size: Array) -> Array:
         data, cancelled = sizes()

@@ -1,4 +1,4 @@
-"""One solve: its start, one trip of its loop, and its end. The stopping rules live here."""
+"""One solve: its start, one trial of its loop, and its end. The stopping rules live here."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax._base import checks, control, tree
-from fomjax._base.tree import Vector
+from fomjax._base.tree import Scalar, Vector
 from fomjax._engine import accuracy, progress
 from fomjax._engine.cpu.packing import Packer
 from fomjax._engine.method import RUNNING, Method, Report
@@ -19,10 +19,12 @@ from fomjax._engine.options import Options
 from fomjax._engine.solution import History, Outcome, Status
 from fomjax._tracing.capture import traced_once
 
-# A solve stalls when its residual is within NEAR_NOISE times the rounding level and has not
-# fallen for PATIENCE steps plus a share of all steps, since momentum makes it swing slowly.
-NEAR_NOISE = 100
-PATIENCE = 40
+NEAR_ROUNDING = 100
+"""A solve may stall once its residual is within this factor of its rounding error, which is only
+an estimate."""
+PATIENCE, PATIENCE_SHARE, FALL = 40, 4, 0.99
+"""It does when the residual has not fallen by this factor for so many steps, plus one in this many
+of all steps, since momentum makes it swing ever more slowly. Tuned on the stress run."""
 
 MAX_REJECTIONS = 5_000
 """Rejected trials in a row, so that no solve can hang. Shrinking by 0.9 crosses 1e200 in fewer."""
@@ -53,15 +55,15 @@ class Carry(NamedTuple):
 
     state: Any
     status: Array
-    iterations: Array
-    rejections: Array
+    history: History | None
     residual: Array
     least_residual: Array
-    least_at: Array
-    stalled: Array
-    next_certificate: Array
     error: Array
-    history: History | None
+    iterations: Scalar = 0
+    rejections: Scalar = 0
+    least_at: Scalar = 0
+    stalled: Scalar = False
+    next_certificate: Scalar = 0
 
     @property
     def running(self) -> Array:
@@ -75,12 +77,11 @@ class Carry(NamedTuple):
 def begin(problem: Problem) -> Carry:
     method, x0, warm_state, tol, options = problem
     state = method.init(x0, None if warm_state is None else _fit_warm_state(problem))
-    unknown, zero = jnp.full((), jnp.inf, tol.dtype), jnp.int32(0)
+    unknown = jnp.full((), jnp.inf, tol.dtype)
     blank = jnp.full(options.max_iter, jnp.nan, tol.dtype) if options.history else None
     history = None if blank is None else History(blank, blank, blank)
     status = jnp.where(jnp.isnan(tol), jnp.int32(Status.NON_FINITE), RUNNING)
-    counts = zero, zero, unknown, unknown, zero, jnp.bool_(False)
-    carry = Carry(state, status, *counts, zero, unknown, history)
+    carry = Carry(state, status, history, residual=unknown, least_residual=unknown, error=unknown)
     carry = jax.tree.map(lambda leaf: _firm(leaf, tol.dtype), carry)
     return control.vary(carry, control.varying_axes(x0))
 
@@ -103,11 +104,15 @@ def _fit_warm_state(problem: Problem) -> Any:
         )
     if not checks.same_shapes(warm_state, fresh):
         raise ValueError(
-            f"state comes from a problem of other shapes: its point has shape "
-            f"{checks.shapes(warm_state.x.tree)} and x0 has shape {checks.shapes(problem.x0.tree)}, "
-            f"and duals must match too. Map a batched state with vmap"
+            f"state comes from a problem of other shapes: it holds arrays of shapes "
+            f"{_array_shapes(warm_state)} where this one needs {_array_shapes(fresh)}, and x0 has "
+            f"shape {checks.shapes(problem.x0.tree)}. Map a batched state with vmap"
         )
     return tree.cast_like(warm_state, fresh)
+
+
+def _array_shapes(state: Any) -> list[tuple[int, ...]]:
+    return list(dict.fromkeys(leaf.shape for leaf in jax.tree.leaves(state) if leaf.shape))
 
 
 def certified_trial(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
@@ -115,9 +120,9 @@ def certified_trial(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
     carry, report = trial(problem, carry)
     fixed, frozen = jax.lax.stop_gradient((problem, carry))
     bare = lambda carry: carry._replace(state=None, history=None)
-    judge = lambda c: bare(traced_certify(fixed, c._replace(state=frozen.state)))
-    judged = control.lazy_cond(carry.uncertified, judge, bare(frozen))
-    return judged._replace(state=carry.state, history=carry.history), report
+    certify_all = lambda c: bare(traced_certify(fixed, c._replace(state=frozen.state)))
+    certified = control.lazy_cond(carry.uncertified, certify_all, bare(frozen))
+    return certified._replace(state=carry.state, history=carry.history), report
 
 
 def trial(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
@@ -127,12 +132,12 @@ def trial(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
     iterations = carry.iterations + accepted * jnp.int32(report.taken)
     rejections = jnp.where(accepted, 0, carry.rejections + 1)
     residual = jnp.where(accepted, report.residual, carry.residual)
-    fell = residual < 0.99 * carry.least_residual
+    fell = residual < FALL * carry.least_residual
     least_at = jnp.where(fell, iterations, carry.least_at)
 
     stops = accepted & (problem.tol > 0)
-    idle = iterations - least_at > PATIENCE + least_at // 4
-    stalled = stops & idle & (residual <= NEAR_NOISE * report.rounding_error)
+    idle = iterations - least_at > PATIENCE + least_at // PATIENCE_SHARE
+    stalled = stops & idle & (residual <= NEAR_ROUNDING * report.rounding_error)
     would_end = (stalled | (stops & (residual <= problem.tol))) & (
         iterations >= carry.next_certificate
     )
@@ -154,8 +159,9 @@ def trial(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
         progress.call_back(problem.options.callback, accepted, iterations, report.value, residual)
 
     least = jnp.where(fell, residual, carry.least_residual)
-    counts = iterations, rejections, residual, least, least_at, stalled
-    new = Carry(state, status, *counts, carry.next_certificate, carry.error, history)
+    new = carry._replace(state=state, status=status, history=history, stalled=stalled)
+    new = new._replace(residual=residual, least_residual=least, least_at=least_at)
+    new = new._replace(iterations=iterations, rejections=rejections)
     new = tree.cast_like(new, carry)
     new = new if problem.method.has_certificate else certify(problem, new)
     return new, report._replace(accepted=accepted)
@@ -185,18 +191,23 @@ def certify(problem: Problem, carry: Carry) -> Carry:
 
 
 def keep_if_ended(old: Carry, new: Carry) -> Carry:
-    """Undo a trip that a solve took after it had ended."""
-    # The history masks its own writes: selecting all of it would cost max_iter at each trip.
+    """Undo a trial that a solve took after it had ended."""
+    # The history masks its own writes: selecting all of it would cost max_iter at each trial.
     return tree.where(old.running, new, old._replace(history=new.history))
 
 
 def in_passes(
-    method: Method, iterate: Callable[[Carry], Carry], judge: Callable[[Carry], Carry], start: Carry
+    method: Method,
+    iterate: Callable[[Carry], Carry],
+    certify_all: Callable[[Carry], Carry],
+    start: Carry,
 ) -> Carry:
     """Iterate until every instance would end, judge them all, and go on with those that failed."""
     if not method.has_certificate:
         return iterate(start)
-    return control.while_loop(lambda c: jnp.any(c.running), lambda c: judge(iterate(c)), start)
+    return control.while_loop(
+        lambda c: jnp.any(c.running), lambda c: certify_all(iterate(c)), start
+    )
 
 
 def end(problem: Problem, carry: Carry) -> Outcome:

@@ -57,6 +57,21 @@ class Result(NamedTuple):
     status: Scalar = RUNNING
 
 
+class Snapshot(NamedTuple):
+    """The current iterate, for a front end that keeps its own records.
+
+    Attributes:
+        excess: How far its constraints are above what is allowed, or 0.
+        figures: Further numbers that the method documents, by name.
+    """
+
+    x: Vector
+    value: Scalar
+    dual: Any = None
+    excess: Scalar = 0.0
+    figures: dict[str, Scalar] | None = None
+
+
 class Splitting(NamedTuple):
     """An optimality condition: the solutions u = (x, dual) have u = backward(u − steps·forward(u)).
 
@@ -64,7 +79,7 @@ class Splitting(NamedTuple):
         forward: (x, dual) ↦ (∇ₓL, −∇_dual L), for the smooth part L of the Lagrangian.
         backward: The proxes of the other parts, in x and in the dual, with these steps.
         steps: Those of x and of the dual, each a scalar or one for each block or entry. They should
-            be about those of a stable iteration, and depend only on the memory.
+            be about those of a stable iteration, and depend only on the warm state.
     """
 
     forward: Callable[[Vector, Any], tuple[Vector, Any]]
@@ -111,6 +126,10 @@ class Method(Node):
 
     def result(self, state: Any) -> Result:
         raise NotImplementedError
+
+    def snapshot(self, state: Any) -> Snapshot:
+        result = self.result(state)
+        return Snapshot(result.x, result.value, result.dual)
 
     @property
     def has_certificate(self) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import difflib
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -26,13 +27,13 @@ T = TypeVar("T")
 
 def spell_checked(solver: Callable[P, T]) -> Callable[P, T]:
     """Answer an unknown keyword with the nearest option, or else with all of them."""
-    known, code = list(solver.__kwdefaults__ or ()), solver.__code__
-    terms = code.co_varnames[: code.co_argcount]
+    parameters = inspect.signature(solver).parameters
+    known = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
 
     @functools.wraps(solver)
     def checked(*args: P.args, **keywords: P.kwargs) -> T:
         for word in keywords:
-            if word not in known and word not in terms:
+            if word not in parameters:
                 near = difflib.get_close_matches(word, known, 1)
                 advice = f"did you mean {near[0]}?" if near else "it takes " + ", ".join(known)
                 raise TypeError(f"{solver.__name__} has no option {word}: {advice}")

@@ -12,11 +12,13 @@ from fomjax._base import checks, tree
 from fomjax._base.node import Node
 from fomjax._base.scalars import finite_or_zero
 from fomjax._base.tree import Scalar, Vector
-from fomjax._components.stopping.certificates import row_violation
 from fomjax._engine import options
 from fomjax._operators.common.pieces import flatten
 from fomjax._oracles import user
 from fomjax._oracles.linear import check_maps
+
+FEAS_TOL = {"float64": 1e-8, "float32": 1e-6}
+"""The default share: what a constraint that holds with equality can be computed to."""
 
 
 class Constraints(Node):
@@ -62,17 +64,9 @@ class Constraints(Node):
             None if feas_tol is None else options.non_negative(feas_tol, "feas_tol", dtype)
         )
 
-    def violation(self, x: Vector) -> Array:
-        """The worst excess of a constraint over the size of its terms, as if it were affine."""
-        values, at_origin = self.values(x), finite_or_zero(self.values(0 * x))
-        forward = lambda x: Vector(finite_or_zero(self.values(x)) - at_origin)
-        nearest = Vector(jnp.minimum(values, 0) - at_origin)
-        return row_violation(forward, x, Vector(values - at_origin), nearest)
-
     def allowance(self, start: Vector) -> Array:
         """How far each constraint may be violated: by default, a trace of its size at the start."""
         if self.tolerance is not None:
             return self.tolerance
         size = jnp.abs(self.values(start))
-        share = 1e-8 if size.dtype == jnp.float64 else 1e-6
-        return share * jnp.where(jnp.isfinite(size), size, 0)
+        return FEAS_TOL[size.dtype.name] * finite_or_zero(size)

@@ -40,8 +40,8 @@ def linearisation_oracle(f: Any, name: str, like: Vector) -> Oracle:
             result = value(x)
             adjoint = _rows_first(f._grad(x.tree), result.tree, x, name)
         else:
-            result, pull = jax.vjp(value, x)
-            adjoint = lambda w: tree.conjugate(pull(tree.conjugate(w))[0])
+            result, vjp = jax.vjp(value, x)
+            adjoint = lambda w: tree.conjugate(vjp(tree.conjugate(w))[0])
         forward = lambda d: LinearMap(adjoint)._adjoint(d, result)
         return Linearisation(result, Oracle(forward, x), Oracle(adjoint, result))
 

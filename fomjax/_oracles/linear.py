@@ -20,6 +20,9 @@ from fomjax._terms.function import Function
 from fomjax._terms.linear import LinearMap, as_linear_map, derived_adjoint
 from fomjax._tracing.capture import Layout, call_compiled
 
+FAR = 1024
+"""The test of linearity goes this far out, which shows a map that saturates."""
+
 
 class Linear(Node):
     """A linear map, checked where it rests on the user's word and its data are concrete.
@@ -32,18 +35,18 @@ class Linear(Node):
 
     def __init__(self, A: Any, name: str, like: Vector) -> None:
         linear: LinearMap = as_linear_map(A, name)
-        unit, label = scalar_like(like), f"the adjoint of {name}"
+        one, label = scalar_like(like), f"the adjoint of {name}"
 
         def forward(x: Vector) -> Vector:
             image = checks.as_tree(linear._forward(x.tree), f"the result of {name}")
-            return Vector(jax.tree.map(lambda leaf: widen(leaf, unit), image))
+            return Vector(jax.tree.map(lambda leaf: widen(leaf, one), image))
 
         def adjoint(y: Vector) -> Vector:
             return same_space(linear._adjoint(y.tree, like.tree), label, like, project=True)
 
         self.forward = capture(name, forward, like)
         self.adjoint = capture(label, adjoint, self.forward.zeros())
-        self.norm = None if linear._norm is None else linear._norm.astype(unit.dtype)
+        self.norm = None if linear._norm is None else linear._norm.astype(one.dtype)
         if linear._is_from_user() and checks.is_concrete(self) and not control.is_manual():
             self._check(name)
 
@@ -51,11 +54,11 @@ class Linear(Node):
         with jax.core.eval_context():
             u, v = (random_like(self.adjoint.zeros(), seed) for seed in (0, 1))
             y = random_like(self.forward.zeros(), 2)
-            bend, mismatch = map(float, call_compiled(_linearity_errors, (self, u, v, y)))
+            nonlinearity, mismatch = map(float, call_compiled(_linearity_errors, (self, u, v, y)))
         types = (*self.forward.in_types, *self.forward.out_types)
         epsilon = max(float(jnp.finfo(kind.dtype).eps) for kind in types)
         limit = max(epsilon**0.5, 2 * checks.DATA_ROUNDING)  # the map may work in float32 inside
-        if not bend <= limit:
+        if not nonlinearity <= limit:
             raise ValueError(
                 f"{name} is not linear (or not finite): it needs {name}(u + cv) = {name}u + "
                 f"c{name}v. Move an offset into the function, as with g.shift(b)"
@@ -70,9 +73,8 @@ class Linear(Node):
 def _linearity_errors(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
     """Both are measured by the worst entry, since a norm would hide a few among many."""
     A, u, v, y = layout.unpack(leaves)
-    far = 1024  # shows a map that saturates
-    Au, Av, back = A.forward(u), far * A.forward(v), A.adjoint(y)
-    bend = tree.largest(A.forward(u - far * v) - (Au - Av)) / first_usable(
+    Au, Av, back = A.forward(u), FAR * A.forward(v), A.adjoint(y)
+    nonlinearity = tree.largest(A.forward(u - FAR * v) - (Au - Av)) / first_usable(
         tree.largest((Au, Av)), 1
     )
     has_offset = tree.largest(A.forward(tree.zeros_like(u))) != 0
@@ -83,13 +85,13 @@ def _linearity_errors(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
         return gap / first_usable(tree.norm(Ax) * size(y) + tree.norm(x) * size(back), 1)
 
     # Random vectors are nearly orthogonal, so the test also takes the pair (u, Au), which is not.
-    unit = Au / first_usable(tree.norm(Au), 1)
+    image = Au / first_usable(tree.norm(Au), 1)
     errors = [
         mismatch(u, y, back, tree.norm),
-        mismatch(u, unit, A.adjoint(unit), tree.norm),
+        mismatch(u, image, A.adjoint(image), tree.norm),
         mismatch(_most_suspect(A, y, back), y, back, tree.largest),
     ]
-    return jnp.where(has_offset, jnp.inf, bend), jnp.max(jnp.stack(errors))
+    return jnp.where(has_offset, jnp.inf, nonlinearity), jnp.max(jnp.stack(errors))
 
 
 def _most_suspect(A: Linear, y: Vector, back: Vector) -> Vector:

@@ -23,6 +23,7 @@ LEAST_WEIGHT = 1e-13
 """Steps multiply the weights, so one that reached zero could never recover."""
 
 _NOTHING = 1e-30  # a zero that has a logarithm
+_UNDERFLOW = 200  # a logit this far below the others has no weight
 
 
 class Mirror(Node):
@@ -38,15 +39,15 @@ class Mirror(Node):
     def project(self, x: Vector) -> Vector:
         return self.domain.prox(x, 1.0)
 
-    def enter(self, x: Vector) -> Vector:
+    def to_dual(self, x: Vector) -> Vector:
         """The mirror image of a point of the domain."""
         raise NotImplementedError
 
-    def pull(self, d: Vector) -> Vector:
+    def dual_direction(self, d: Vector) -> Vector:
         """A subgradient as a move of the image, without any part that the projection undoes."""
         return d
 
-    def leave(self, image: Vector) -> tuple[Vector, Vector]:
+    def to_primal(self, image: Vector) -> tuple[Vector, Vector]:
         """The point of the domain that is nearest to an image, and that point's own image."""
         raise NotImplementedError
 
@@ -58,11 +59,11 @@ class Mirror(Node):
         """The size of a subgradient, in the unit in which `radius` measures the domain."""
         raise NotImplementedError
 
-    def local_norm(self, d: Vector, x: Vector, blur: Array) -> Array:
-        """`dual_norm`, counting only what matters near x. With a `blur` of 1, x has no say."""
+    def local_norm(self, d: Vector, x: Vector, mixing: Array) -> Array:
+        """`dual_norm`, counting only what matters near x. x is mixed with the centre."""
         return self.dual_norm(d)
 
-    def lowest(self, d: Vector, x: Vector) -> Array:
+    def least_linear(self, d: Vector, x: Vector) -> Array:
         """The least ⟨d, u − x⟩ over the points u of the domain."""
         raise NotImplementedError
 
@@ -72,10 +73,10 @@ class Euclidean(Mirror):
 
     euclidean: ClassVar = True
 
-    def enter(self, x: Vector) -> Vector:
+    def to_dual(self, x: Vector) -> Vector:
         return x
 
-    def leave(self, image: Vector) -> tuple[Vector, Vector]:
+    def to_primal(self, image: Vector) -> tuple[Vector, Vector]:
         x = self.project(image)
         return x, x
 
@@ -90,7 +91,7 @@ class Ball(Euclidean):
     def radius(self, like: Vector) -> Scalar:
         return math.sqrt(2) * self.size
 
-    def lowest(self, d: Vector, x: Vector) -> Array:
+    def least_linear(self, d: Vector, x: Vector) -> Array:
         center = Vector(checks.fit(self.center, x.tree, "center"))
         return tree.inner(d, center - x) - self.size * tree.norm(d)
 
@@ -108,7 +109,7 @@ class Box(Euclidean):
         lower, upper = self._corners(tree.zeros_like(like))
         return tree.norm(upper - lower) / math.sqrt(2)
 
-    def lowest(self, d: Vector, x: Vector) -> Array:
+    def least_linear(self, d: Vector, x: Vector) -> Array:
         ends = jax.tree.map(lambda d, low, up: jnp.minimum(d * low, d * up), d, *self._corners(x))
         return tree.total(ends)
 
@@ -128,7 +129,7 @@ def log_weights(logits: Array, caps: Array | None = None, *, equality: bool) -> 
     if caps is None:
         return spread(logits, 1.0)
     caps = jnp.broadcast_to(jnp.clip(caps, _NOTHING, 2), logits.shape)
-    absent = lax.stop_gradient(jnp.min(logits) - jnp.abs(jnp.min(logits)) - 200)
+    absent = lax.stop_gradient(jnp.min(logits) - jnp.abs(jnp.min(logits)) - _UNDERFLOW)
 
     def given(held: Array) -> Array:
         room = jnp.maximum(1 - jnp.sum(jnp.where(held, caps, 0)), _NOTHING)
@@ -192,15 +193,15 @@ class Simplex(Entropic):
         widths = flatten_like(self.upper, like.tree, "upper") - lower
         return lower, span, (self._caps(widths, span),)
 
-    def enter(self, x: Vector) -> Vector:
+    def to_dual(self, x: Vector) -> Vector:
         (flat, restore), (lower, span, _) = flatten(x.tree), self._frame(x)
         return Vector(restore(_logarithm((flat - lower) * divide(1, span))))
 
-    def pull(self, d: Vector) -> Vector:
+    def dual_direction(self, d: Vector) -> Vector:
         mean = tree.total(d) / tree.size(d) if self.equality else 0
         return self._frame(d)[1] * jax.tree.map(lambda leaf: leaf - mean, d)
 
-    def leave(self, image: Vector) -> tuple[Vector, Vector]:
+    def to_primal(self, image: Vector) -> tuple[Vector, Vector]:
         (flat, restore), (lower, span, caps) = flatten(image.tree), self._frame(image)
         logits = log_weights(flat, *caps, equality=self.equality)
         floored = jnp.maximum(logits, math.log(LEAST_WEIGHT))
@@ -212,16 +213,16 @@ class Simplex(Entropic):
     def dual_norm(self, d: Vector) -> Array:
         return self._frame(d)[1] * tree.largest(d)
 
-    def local_norm(self, d: Vector, x: Vector, blur: Array) -> Array:
+    def local_norm(self, d: Vector, x: Vector, mixing: Array) -> Array:
         (lower, span, _), costs = self._frame(x), flatten(d.tree)[0]
         weights = jnp.maximum(flatten(x.tree)[0] - lower, 0)
-        weights = (1 - blur) * weights * divide(1, jnp.sum(weights)) + blur / costs.size
-        unit = lax.stop_gradient(tree.largest(costs))
-        costs = costs * divide(1, unit)
+        weights = (1 - mixing) * weights * divide(1, jnp.sum(weights)) + mixing / costs.size
+        peak = lax.stop_gradient(tree.largest(costs))
+        costs = costs * divide(1, peak)
         costs -= jnp.sum(weights * costs) if self.equality else 0
-        return span * unit * tree.root(jnp.sum(weights * costs**2))
+        return span * peak * tree.root(jnp.sum(weights * costs**2))
 
-    def lowest(self, d: Vector, x: Vector) -> Array:
+    def least_linear(self, d: Vector, x: Vector) -> Array:
         (lower, span, caps), costs = self._frame(x), flatten(d.tree)[0]
         return span * self._cheapest(costs, *caps) - jnp.sum(costs * (flatten(x.tree)[0] - lower))
 
@@ -233,15 +234,15 @@ class Spectahedron(Entropic):
         dtype = tree.real_dtype(like)
         return () if self.upper is None else (self._caps(self.upper, self.total).astype(dtype),)
 
-    def enter(self, x: Vector) -> Vector:
+    def to_dual(self, x: Vector) -> Vector:
         return Vector(on_eigenvalues(_logarithm, x.tree * divide(1, self.total)))
 
-    def pull(self, d: Vector) -> Vector:
+    def dual_direction(self, d: Vector) -> Vector:
         n = len(d.tree)
         mean = jnp.trace(d.tree) / n if self.equality else 0
         return self.total * Vector(d.tree - mean * jnp.eye(n, dtype=d.tree.dtype))
 
-    def leave(self, image: Vector) -> tuple[Vector, Vector]:
+    def to_primal(self, image: Vector) -> tuple[Vector, Vector]:
         # The compiler shares one decomposition between the two maps.
         weights, floored = (
             Vector(on_eigenvalues(f, image.tree, *self._frame(image), equality=self.equality))
@@ -255,15 +256,15 @@ class Spectahedron(Entropic):
     def dual_norm(self, d: Vector) -> Array:
         return self.total * tree.largest(eigenvalues(d.tree))
 
-    def local_norm(self, d: Vector, x: Vector, blur: Array) -> Array:
-        X, unit = Vector(x.tree), lax.stop_gradient(tree.largest(d))
+    def local_norm(self, d: Vector, x: Vector, mixing: Array) -> Array:
+        X, peak = Vector(x.tree), lax.stop_gradient(tree.largest(d))
         eye = Vector(jnp.eye(len(x.tree), dtype=x.tree.dtype))
-        W = X * divide(1 - blur, tree.inner(X, eye)) + eye * (blur / len(x.tree))
-        D = Vector(hermitian_part(d.tree)) * divide(1, unit)
+        W = X * divide(1 - mixing, tree.inner(X, eye)) + eye * (mixing / len(x.tree))
+        D = Vector(hermitian_part(d.tree)) * divide(1, peak)
         D = D - eye * tree.inner(W, D) if self.equality else D
-        return self.total * unit * tree.root(jnp.maximum(tree.inner(W.tree @ D.tree, D.tree), 0))
+        return self.total * peak * tree.root(jnp.maximum(tree.inner(W.tree @ D.tree, D.tree), 0))
 
-    def lowest(self, d: Vector, x: Vector) -> Array:
+    def least_linear(self, d: Vector, x: Vector) -> Array:
         return self.total * self._cheapest(eigenvalues(d.tree), *self._frame(d)) - tree.inner(d, x)
 
 

@@ -37,11 +37,11 @@ def _factor(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
 
 
 @control.full_precision()
-def quadratic_in(f: Function, unit: Vector) -> Proximable:
-    """u ↦ f(unit·u)."""
-    d = unit.tree
-    slope, curve = jax.linearize(lambda u: d * f._grad(d * u), 0 * d)
+def quadratic_in(f: Function, scale: Vector) -> Proximable:
+    """u ↦ f(scale·u)."""
+    d = scale.tree
+    linear, curve = jax.linearize(lambda u: d * f._grad(d * u), 0 * d)
     hessian = jax.vmap(curve)(jnp.diag(jnp.ones_like(d)))
     factors = call_compiled(_factor, jax.lax.stop_gradient(hessian))
-    prox = lambda u, alpha: factored.quadratic(u, hessian, slope, *factors, alpha)
-    return Proximable(Function(lambda u: f._value(d * u), prox=prox), "f", unit)
+    prox = lambda u, alpha: factored.quadratic(u, hessian, linear, *factors, alpha)
+    return Proximable(Function(lambda u: f._value(d * u), prox=prox), "f", scale)

@@ -22,28 +22,31 @@ from fomjax._oracles.user import capture, same_space, scalar
 from fomjax._terms.function import Function
 from fomjax._terms.linear import Dense
 from fomjax._tracing import edges, products
+from fomjax._tracing.affine import is_affine
 from fomjax._tracing.capture import Oracle
+
+DIFFERENCE_STEP = 2.0**-7
+"""Short enough for the curvature to be local, and long enough for float32 to resolve it."""
+LEAST_SAVING, EASY_SOLVE = 0.25, 30
+"""The share of a step's products that the Hessian must save, and the steps of an easy lasso."""
 
 
 class Point(NamedTuple):
     x: Vector
     image: PyTree
 
-    def extrapolate(self, away_from: Point, beta: Scalar) -> Point:
-        return jax.tree.map(lambda p, q: p + beta * (p - q), self, away_from)
 
-
-class Bend(NamedTuple):
+class Curvature(NamedTuple):
     """Two measures of how f curves from y to z. They are equal for a quadratic.
 
     Attributes:
-        by_values: f(z) − f(y) − ⟨∇f(y), z − y⟩.
-        by_slopes: ½⟨∇f(z) − ∇f(y), z − y⟩, which does not cancel as the step gets short.
+        bregman: f(z) − f(y) − ⟨∇f(y), z − y⟩.
+        secant: ½⟨∇f(z) − ∇f(y), z − y⟩, which does not cancel as the step gets short.
         magnitude: The size of the values that were subtracted.
     """
 
-    by_values: Scalar
-    by_slopes: Scalar
+    bregman: Scalar
+    secant: Scalar
     magnitude: Scalar
 
 
@@ -66,9 +69,9 @@ class Smooth(Node):
         return not self.is_quadratic
 
     @property
-    def secant(self) -> float:
+    def difference_step(self) -> float:
         """The share of ‖x‖ over which a difference of gradients gives the curvature at x."""
-        return 1.0 if self.is_quadratic else 2.0**-7
+        return 1.0 if self.is_quadratic else DIFFERENCE_STEP
 
     def at(self, x: Vector) -> Point:
         raise NotImplementedError
@@ -78,20 +81,22 @@ class Smooth(Node):
         raise NotImplementedError
 
     def gradient(self, y: Point) -> tuple[Vector, Any]:
-        """∇f at a point that may be extrapolated, and what `bend` needs to know of it.
+        """∇f at a point that may be extrapolated, and what `curvature` needs to know of it.
 
         The first leaf of that, if there is one, is not finite outside the domain of f.
         """
         raise NotImplementedError
 
-    def bend(self, y: Point, known: Any, z: Point) -> Bend:
+    def curvature(self, y: Point, known: Any, z: Point) -> Curvature:
         raise NotImplementedError
 
 
-def bend_between(move: Vector, before: tuple[Array, Vector], after: tuple[Array, Vector]) -> Bend:
+def curvature_between(
+    move: Vector, before: tuple[Array, Vector], after: tuple[Array, Vector]
+) -> Curvature:
     (f_y, slope_y), (f_z, slope_z) = before, after
-    by_slopes = tree.inner(slope_z - slope_y, move) / 2
-    return Bend(f_z - f_y - tree.inner(slope_y, move), by_slopes, jnp.abs(f_y) + jnp.abs(f_z))
+    secant = tree.inner(slope_z - slope_y, move) / 2
+    return Curvature(f_z - f_y - tree.inner(slope_y, move), secant, jnp.abs(f_y) + jnp.abs(f_z))
 
 
 class Plain(Smooth):
@@ -110,8 +115,8 @@ class Plain(Smooth):
         known = self.both(y.x)
         return known[1], known
 
-    def bend(self, y: Point, known: Any, z: Point) -> Bend:
-        return bend_between(z.x - y.x, known, self.both(z.x))
+    def curvature(self, y: Point, known: Any, z: Point) -> Curvature:
+        return curvature_between(z.x - y.x, known, self.both(z.x))
 
 
 class Remembered(Plain):
@@ -123,8 +128,8 @@ class Remembered(Plain):
     def gradient(self, y: Point) -> tuple[Vector, Any]:
         return y.image[1], None
 
-    def bend(self, y: Point, known: Any, z: Point) -> Bend:
-        return bend_between(z.x - y.x, y.image, z.image)
+    def curvature(self, y: Point, known: Any, z: Point) -> Curvature:
+        return curvature_between(z.x - y.x, y.image, z.image)
 
 
 class Quadratic(Plain):
@@ -138,9 +143,9 @@ class Quadratic(Plain):
     def gradient(self, y: Point) -> tuple[Vector, Any]:
         return y.image, None
 
-    def bend(self, y: Point, known: Any, z: Point) -> Bend:
+    def curvature(self, y: Point, known: Any, z: Point) -> Curvature:
         exact = tree.inner(z.image - y.image, z.x - y.x) / 2
-        return Bend(exact, exact, 0.0)
+        return Curvature(exact, exact, 0.0)
 
 
 class Gram(Quadratic):
@@ -165,10 +170,10 @@ def through_hessian(f: Smooth) -> tuple[Gram, float] | None:
         return None
     size = sum(kind.size for kind in f.both.in_types)
     saving = 1 - size**2 / max(f.both.program.products, 1)
-    if saving < 0.25:
+    if saving < LEAST_SAVING:
         return None
-    # Forming the Hessian costs about size/2 steps, and an easy solve takes about 30.
-    return Gram(f, f.both.zeros()[1]), size / 2 / (30 * saving)
+    # Forming the Hessian costs about size/2 steps.
+    return Gram(f, f.both.zeros()[1]), size / 2 / (EASY_SOLVE * saving)
 
 
 class Composite(Smooth):
@@ -187,8 +192,8 @@ class Composite(Smooth):
         known = self.both(y.image)
         return self.A.adjoint(known[1]), known
 
-    def bend(self, y: Point, known: Any, z: Point) -> Bend:
-        return bend_between(z.image - y.image, known, self.both(z.image))
+    def curvature(self, y: Point, known: Any, z: Point) -> Curvature:
+        return curvature_between(z.image - y.image, known, self.both(z.image))
 
 
 class ConvexComposite(Composite):
@@ -198,15 +203,20 @@ class ConvexComposite(Composite):
         slope = self.both(y.image)[1]
         return self.A.adjoint(slope), (0.0, slope)
 
-    def bend(self, y: Point, known: Any, z: Point) -> Bend:
-        by_slopes = tree.inner(self.both(z.image)[1] - known[1], z.image - y.image) / 2
-        return Bend(by_slopes, by_slopes, 0.0)
+    def curvature(self, y: Point, known: Any, z: Point) -> Curvature:
+        secant = tree.inner(self.both(z.image)[1] - known[1], z.image - y.image) / 2
+        return Curvature(secant, secant, 0.0)
 
 
 class QuadraticComposite(ConvexComposite):
-    """h∘A with h quadratic, for which the two measures of the bend are equal."""
+    """h∘A with h quadratic, for which the two measures of the curvature are equal."""
 
     is_quadratic: ClassVar = True
+
+
+def with_values(f: Smooth) -> Smooth:
+    """f with a line search on its values. Gradients alone prove descent only beside a convex g."""
+    return Composite(f.both, f.A, f.supplied) if type(f) is ConvexComposite else f
 
 
 def through_matrix(f: Smooth, like: Vector) -> tuple[Composite, Array] | None:
@@ -227,7 +237,7 @@ def smooth_term(f: Any, name: str, like: Vector, *, extrapolates: bool = True) -
     f = user.finite_function(f, name)
     supplied, (outer, linear) = f._has("grad"), f._split()
     both = gradient_oracle(f if linear is None else outer.compose(linear), name, like)
-    if not supplied and both.program.is_affine(slice(1, None)):
+    if not supplied and is_affine(both.program, slice(1, None)):
         return Quadratic(both, supplied)
     term: Any = Plain(both, supplied) if extrapolates else Remembered(both, supplied)
     if extrapolates and linear is None:

@@ -13,7 +13,7 @@ from jax import Array
 
 from fomjax._base import checks, control, tree
 from fomjax._base.tree import PyTree, Scalar, Vector
-from fomjax._terms.function import SCALAR_SHAPES, Function, as_function
+from fomjax._terms.function import SCALAR_SHAPES, Entry, Function, as_function
 from fomjax._tracing.capture import Oracle
 
 UNTRACEABLE = (
@@ -125,9 +125,25 @@ def scalar_like(like: Vector) -> Scalar:
     return control.vary(np.ones((), tree.real_dtype(like)), control.varying_axes(like))
 
 
+def convex_function(f: Any, name: str) -> Function:
+    """A term that holds no entry of the catalogue that is not convex."""
+    f = as_function(f, name)
+    if f._has("nonconvex"):
+        raise TypeError(
+            f"{name} holds {nonconvex_entry(f)}, which is not convex: only fista and "
+            "prox_gradient take it, as their g"
+        )
+    return f
+
+
+def nonconvex_entry(f: Function) -> str:
+    parts = jax.tree.leaves(f, lambda part: isinstance(part, Entry))
+    return next(p._recipe.name for p in parts if isinstance(p, Entry) and p._recipe.nonconvex)
+
+
 def finite_function(f: Any, name: str, *, everywhere: bool = False) -> Function:
     """A term that the method needs to be finite at its iterates, or `everywhere`."""
-    f = as_function(f, name)
+    f = convex_function(f, name)
     if f._has("set"):
         raise TypeError(
             f"{name} must be a finite function, got a set: pass the set as a term that is used "

@@ -1,4 +1,9 @@
-"""The proximal gradient method."""
+"""The proximal gradient method, or forward-backward splitting (Lions and Mercier, 1979):
+
+    x⁺ = prox_{tg}(x − t∇f(x)).
+
+By default t is a diagonal matrix, from `preconditioner`.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +15,12 @@ from jax import Array
 from fomjax._base import checks, tree
 from fomjax._base.tree import PyTree, Scalar, Vector, ones_like, over
 from fomjax._components import resuming
+from fomjax._components.forward_backward import forward_backward
 from fomjax._components.line_search import Backtracking, Search, StepRule, step_rule
 from fomjax._components.preconditioner import Metric, Preconditioner, preconditioner_for
-from fomjax._components.scaling import natural_units, prox_in
-from fomjax._components.stopping import certificates
-from fomjax._components.stopping import forward_backward as fb
+from fomjax._components.scaling import natural_scales, prox_in
+from fomjax._components.stopping import certificates, gradient_mapping
+from fomjax._components.stopping.origin import has_vanished
 from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Method, PrecomputedVariant, Report, Result, Splitting
 from fomjax._engine.options import Callback, Options, spell_checked
@@ -24,10 +30,16 @@ from fomjax._oracles.blocks import Scalable
 from fomjax._oracles.smooth import Point, Smooth, smooth_term, through_hessian
 
 
+class Penalty(Scalable):
+    """The g of a method that descends, and so can take one that is not convex."""
+
+    may_be_nonconvex: ClassVar = True
+
+
 class ProxGradientState(NamedTuple):
     x: Vector
     search: Search
-    scales: fb.Scales
+    residual: gradient_mapping.State
     metric: Metric
     value: Array
 
@@ -35,7 +47,7 @@ class ProxGradientState(NamedTuple):
 class _Iterate(NamedTuple):
     point: Point
     search: Search
-    scales: fb.Scales
+    residual: gradient_mapping.State
     metric: Metric | None
 
 
@@ -51,122 +63,125 @@ class ProxGradient(Method):
         self.f, self.g, self.rule = f, g, rule
         self.preconditioner: Preconditioner | None = None
 
-    def preconditioned(self, wanted: bool, like: Vector) -> Self:
-        """This method in Jacobi's metric, unless the user's step says what the metric is."""
-        if not (checks.as_flag(wanted, "precondition") and self.rule.is_free):
-            return self
-        return self._replace(preconditioner=preconditioner_for(self.f, self.g, like))
+    def step(self, state: Any) -> tuple[Any, Report]:
+        x, t, metric = state.point, state.search.step, factors(state)
+        z, trial, _, defined = forward_backward(self.f, self.g, x.x, x, t, state.residual, metric)
+        accepted, status, search = self.rule.accept(state.search, trial, self.f.supplied)
+        kept, residual, rounding = gradient_mapping.residual(
+            self.f, state.residual, trial, t, metric
+        )
+
+        x, kept = tree.where(accepted, (z, kept), (x, state.residual))
+        status = jnp.where(defined, status, int(Status.NON_FINITE))
+        report = Report(self.objective(z), residual, rounding, t, accepted, status)
+        return self.update_metric(_Iterate(x, search, kept, state.metric), report)
 
     def objective(self, point: Point) -> Scalar:
         return self.f.value(point) + self.g.value(point.x)
 
     def init(self, x0: Vector, warm_state: Any) -> Any:
         if warm_state is None:
-            return self.begin_at(x0)
-        objective = lambda x: self.objective(self.f.at(x))
-        x, is_warm, same = resuming.choose_point(
-            objective, self.g, x0, warm_state.x, warm_state.value
-        )
-        return self.take_over(self.begin_at(x), warm_state, is_warm, same)
+            return self.cold_start(x0)
+        objective, old = lambda x: self.objective(self.f.at(x)), warm_state
+        x, is_warm, same = resuming.choose_point(objective, self.g, x0, old.x, old.value)
+        return self.resume(self.cold_start(x), old, is_warm, same)
 
-    def take_over(self, fresh: Any, warm_state: Any, is_warm: Array, same: Array) -> Any:
-        """A fresh state, with what it can use of an earlier one. See `resuming.choose_point`."""
-        same &= (warm_state.metric.due > 0) == (self.preconditioner is not None)
-        metric = fresh.metric and tree.where(same, warm_state.metric, fresh.metric)
-        scales = tree.where(same, warm_state.scales, fresh.scales)
-        search = resuming.choose_search(self.rule, fresh.search, warm_state.search, is_warm, same)
-        state = fresh._replace(search=search, scales=scales, metric=metric)
-        return self.with_momentum(state, warm_state, is_warm)
-
-    def begin_at(self, x: Vector) -> Any:
-        """The state of a cold start."""
+    def cold_start(self, x: Vector) -> Any:
         point, metric = self.f.at(x), None
         if self.preconditioner is not None:
             metric = self.preconditioner.start(self.f, self.g, point)
-        scales, estimate = fb.survey(self.f, point, self.g.value(x), metric and metric.factors)
-        return _Iterate(point, self.rule.start(estimate, None), scales, metric)
+        kept, step = gradient_mapping.start(
+            self.f, point, self.g.value(x), metric and metric.factors
+        )
+        return _Iterate(point, self.rule.start(step), kept, metric)
 
-    def with_momentum(self, state: Any, warm_state: Any, is_warm: Scalar) -> Any:
-        return state
+    def resume(self, fresh: Any, old: Any, is_warm: Scalar, same: Scalar) -> Any:
+        """A fresh state, with what it can use of an earlier one. See `resuming.choose_point`."""
+        same &= (old.metric.due > 0) == (self.preconditioner is not None)
+        return fresh._replace(
+            search=resuming.choose_search(self.rule, fresh.search, old.search, is_warm, same),
+            residual=tree.where(same, old.residual, fresh.residual),
+            metric=fresh.metric and tree.where(same, old.metric, fresh.metric),
+        )
 
-    def step(self, state: Any) -> tuple[Any, Report]:
-        x, search, scales, _ = state
-        t = search.step
-        z, trial, _, defined = fb.attempt(self.f, self.g, x.x, x, t, scales, factors(state))
-        accepted, status, search = self.rule.judge(search, trial, self.f.supplied)
-        measured, residual, noise = fb.measure(self.f, scales, trial, t, factors(state))
+    def result(self, state: Any) -> Result:
+        x, value = state.point.x, self.objective(state.point)
+        # A state has a metric whatever the options. One that is never due stands for none.
+        metric = state.metric or Metric(ones_like(x), jnp.int32(0), jnp.int32(0))
+        return Result(x, value, ProxGradientState(x, state.search, state.residual, metric, value))
 
-        x, scales = tree.where(accepted, (z, measured), (x, scales))
-        status = jnp.where(defined, status, int(Status.NON_FINITE))
-        report = Report(self.objective(z), residual, noise, t, accepted, status)
-        return self.rescale(state._replace(point=x, search=search, scales=scales), report)
+    def preconditioned(self, wanted: bool, like: Vector) -> Self:
+        """This method in Jacobi's metric, unless the user's step says what the metric is."""
+        if not (checks.as_flag(wanted, "precondition") and self.rule.is_free):
+            return self
+        return self._replace(preconditioner=preconditioner_for(self.f, self.g, like))
 
-    def rescale(self, state: Any, report: Report) -> tuple[Any, Report]:
+    def update_metric(self, state: Any, report: Report) -> tuple[Any, Report]:
         """The end of a step in a metric: count it, and take the metric again if that is due."""
         if self.preconditioner is None:
             return state, report
         report = report._replace(step=report.step * state.metric.typical)
-        if self.f.is_quadratic:
+        # The fixed points of a prox that is not convex change with the metric.
+        if self.f.is_quadratic or not self.g.is_convex:
             return state, report
         metric = state.metric._replace(steps=state.metric.steps + report.accepted)
         metric, growth = self.preconditioner.update(self.f, self.g, state.point, metric)
-        scales = state.scales._replace(reach=state.scales.reach / growth**0.5)
-        search = state.search._replace(settled=jnp.bool_(False))
-        anew = self.without_momentum(state._replace(scales=scales, search=search))
-        return tree.where(growth > 0, anew, state)._replace(metric=metric), report
+        scales = state.residual.scales._replace(primal=state.residual.scales.primal / growth**0.5)
+        search = state.search._replace(bracketed=jnp.bool_(False))
+        anew = state._replace(residual=state.residual._replace(scales=scales), search=search)
+        return tree.where(growth > 0, self.restarted(anew), state)._replace(metric=metric), report
 
-    def without_momentum(self, state: Any) -> Any:
+    def restarted(self, state: Any) -> Any:
         return state
-
-    def remembered_metric(self, state: Any) -> Metric:
-        """A state has a metric whatever the options. One that is never due stands for none."""
-        return state.metric or Metric(ones_like(state.point.x), jnp.int32(0), jnp.int32(0))
-
-    def result(self, state: Any) -> Result:
-        x, value = state.point.x, self.objective(state.point)
-        metric = self.remembered_metric(state)
-        return Result(x, value, ProxGradientState(x, state.search, state.scales, metric, value))
-
-    def certificate(self, state: Any) -> Certificate:
-        f, point, scales = self.f, state.point, state.scales
-        value, gradient = self.objective(point), f.gradient(point)[0]
-        if state.metric is None or not self.g.is_entrywise:
-            turn = lambda seed: f.gradient(f.at(certificates.nearby(point.x, seed)))[0] - gradient
-            units: Vector | None = natural_units(turn, point.x)
-        else:  # near an edge, the curvature is so large that its metric hides an entry
-            units = ones_like(point.x) if f.has_edges else None
-        gap = certificates.smooth_gap(f, self.g, point, value, units, factors(state))
-        cancelled = certificates.overlap(gradient, point.x)
-        terms = lambda x: (self.f.value(self.f.at(x)), self.g.value(x))
-        start = jnp.where(certificates.has_vanished(scales.size, scales.reach), scales.value, 0)
-        sizes = certificates.term_sizes(terms, point.x, start, cancelled, self.g)
-        return Certificate(value, gap, sizes)
 
     def precomputed_variant(self) -> PrecomputedVariant | None:
         if (found := through_hessian(self.f)) is None:
             return None
-        return PrecomputedVariant(self._replace(f=found[0]), found[0].hessian, found[1])
+        gram, break_even = found
+        return PrecomputedVariant(self._replace(f=gram), gram.hessian, break_even)
 
-    def _metric(self, warm_state: Any) -> Vector | None:
-        return None if self.preconditioner is None else warm_state.metric.factors
+    @property
+    def has_certificate(self) -> bool:
+        return self.g.is_convex  # otherwise the residual shows all there is: a stationary point
 
-    def _prox_step(self, x: Vector, warm_state: Any, gradient: Vector) -> Vector:
-        return prox_in(self.g, x, gradient, warm_state.search.step, self._metric(warm_state))
+    def certificate(self, state: Any) -> Certificate:
+        f, x, scales = self.f, state.point.x, state.residual.scales
+        value, gradient = self.objective(state.point), f.gradient(state.point)[0]
+        if state.metric is None or not self.g.is_entrywise:
+            change = lambda seed: f.gradient(f.at(certificates.nearby(x, seed)))[0] - gradient
+            columns: Vector | None = natural_scales(change, x)
+        else:  # near an edge, the curvature is so large that its metric hides an entry
+            columns = ones_like(x) if f.has_edges else None
+        return certificates.certificate(
+            value,
+            certificates.smooth_gap(f, self.g, state.point, value, columns, factors(state)),
+            x,
+            lambda x: (f.value(f.at(x)), self.g.value(x)),
+            [(gradient, x)],
+            domain=self.g,
+            vanished=has_vanished(state.residual.x_norm, scales.primal),
+            value_scale=scales.value,
+        )
+
+    def _steps(self, warm_state: Any) -> tuple[Array, Vector | None]:
+        """A step and a metric in which the answer is a fixed point."""
+        t = warm_state.search.step
+        if not self.g.is_convex:  # which holds only up to the last step that was taken
+            t /= self.rule.largest_growth
+        return t, None if self.preconditioner is None else warm_state.metric.factors
 
     def splitting(self, warm_state: Any) -> Splitting:
-        t, metric = warm_state.search.step, self._metric(warm_state)
+        t, metric = self._steps(warm_state)
         return Splitting(
             lambda x, _: (self.f.gradient(self.f.at(x))[0], None),
-            lambda v, _: (self._prox_step(v, warm_state, tree.zeros_like(v)), None),
+            lambda v, _: (prox_in(self.g, v, tree.zeros_like(v), t, metric), None),
             (t if metric is None else t * metric, None),
         )
 
     def lagrangian(self, fixed: Self, x: Vector, dual: None, warm_state: Any) -> Scalar:
-        gradient = fixed.f.gradient(fixed.f.at(x))[0]
-        p = self._prox_step(x, warm_state, gradient)
-        distance = tree.inner(
-            p - x, over(p - x, self._metric(warm_state)) / (2 * warm_state.search.step)
-        )
+        (t, metric), gradient = self._steps(warm_state), fixed.f.gradient(fixed.f.at(x))[0]
+        p = prox_in(self.g, x, gradient, t, metric)
+        distance = tree.inner(p - x, over(p - x, metric) / (2 * t))
         return self.f.value(self.f.at(x)) + self.g.value(p) + tree.inner(gradient, p) + distance
 
 
@@ -189,12 +204,12 @@ def prox_gradient(
 ) -> Solution:
     """Minimise f(x) + g(x) by the proximal gradient method, x ← prox_{tg}(x − t∇f(x)).
 
-    The objective never rises, and its error falls as O(1/k). If f is not convex, the limit is a
-    stationary point. `fista` solves the same model, usually much faster.
+    The objective never rises, and its error falls as O(1/k). If f or g is not convex, the limit
+    is a stationary point. `fista` solves the same model, usually much faster.
 
     Args:
         f: A smooth function: a `Function`, a bare callable, or None for zero.
-        g: A closed convex `Function` with a prox, a set, or None.
+        g: A closed `Function` with a prox, a set, or None.
         x0: The start: an array or a pytree of arrays.
         step: A fixed step, at most 1/L, or a `Backtracking`, which is the default.
         precondition, max_iter, tol, history, progress, callback, state, diff, lanes: As in `fista`.
@@ -207,7 +222,7 @@ def prox_gradient(
 
     def build(x: Vector) -> ProxGradient:
         smooth = smooth_term(f, "f", x, extrapolates=False)
-        method = ProxGradient(smooth, Scalable(g, "g", x), step_rule(step, tree.real_dtype(x)))
+        method = ProxGradient(smooth, Penalty(g, "g", x), step_rule(step, tree.real_dtype(x)))
         return method.preconditioned(precondition, x)
 
     return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

@@ -7,6 +7,7 @@ value is left alone.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from jax import Array
 from fomjax._base import tree
 from fomjax._base.tree import Vector
 from fomjax._tracing.capture import Oracle
-from fomjax._tracing.program import Constant, Program
+from fomjax._tracing.program import Operation, Program
 
 _KEEP_ZEROS = frozenset({"mul", "div", "select_n", "max", "convert_element_type", "copy", "pvary"})
 """Entrywise operations that pass a zero on. The edge is then that of their operand."""
@@ -29,20 +30,21 @@ _MAKE_ZEROS = frozenset(
 
 def _edges(program: Program) -> set[int]:
     """The values that may be exactly 0 inside a logarithm, as a program of a gradient has it."""
-    origins = {argument: {argument} for argument in range(program.arity)}
     edges: set[int] = set()
-    for operation in program.operations:
-        name = operation.equation.primitive.name
-        found = set().union(*(origins.get(source, ()) for source in operation.sources))
-        divisor = operation.inputs[-1] if name == "div" else None
-        if name == "log":
-            edges |= found
-        elif isinstance(divisor, int):
-            edges |= origins.get(divisor, set())
-        elif name in _KEEP_ZEROS:
-            origins[operation.outputs[0]] = found
-        elif name in _MAKE_ZEROS and found and operation.types[-1].dtype.kind == "f":
-            origins[operation.outputs[0]] = {operation.outputs[0]}
+
+    def zeros_behind(operation: Operation, inputs: list[set[int]]) -> set[int]:
+        found = set().union(*inputs)
+        if operation.name == "log":
+            edges.update(found)
+        elif operation.name == "div" and isinstance(operation.inputs[-1], int):
+            edges.update(inputs[-1])
+        elif operation.name in _KEEP_ZEROS:
+            return found
+        elif operation.name in _MAKE_ZEROS and found and operation.types[-1].dtype.kind == "f":
+            return {operation.outputs[0]}
+        return set()
+
+    program.propagate([{argument} for argument in range(program.arity)], set(), zeros_behind)
     return edges
 
 
@@ -53,6 +55,7 @@ def has_edges(both: Oracle) -> bool:
 def _inward(v: Array) -> Array:
     if jnp.iscomplexobj(v):
         return v
+    # The floor is for x = 0, and leaves room for the powers of it in a second derivative.
     nudge = tree.epsilon(v) * jax.lax.stop_gradient(tree.largest(v))
     return jnp.where(v == 0, jnp.maximum(nudge, jnp.finfo(v.dtype).tiny ** 0.25), v)
 
@@ -63,19 +66,12 @@ def from_inside(both: Oracle) -> Oracle:
     if not edges:
         return both
 
+    def moved(numbers: Iterable[int], values: list[Any]) -> list[Any]:
+        return [_inward(v) if n in edges else v for n, v in zip(numbers, values, strict=True)]
+
     def guarded(x: Vector) -> tuple[Array, Vector]:
-        values: dict[int, Any] = {}
-
-        def store(numbers: Any, results: Any) -> None:
-            for number, result in zip(numbers, results, strict=True):
-                values[number] = _inward(result) if number in edges else result
-
-        store(range(program.arity), jax.tree.leaves(x))
-        store(program.data, both.data)
-        for operation in program.operations:
-            one = Program([operation], 0, operation.sources, operation.outputs)
-            store(operation.outputs, one.run([values[s] for s in operation.sources], ()))
-        results = [s.value if isinstance(s, Constant) else values[s] for s in program.results]
+        apply = lambda operation, operands: moved(operation.outputs, operation.apply(operands))
+        results = program.run(both.data, moved(range(program.arity), jax.tree.leaves(x)), apply)
         return both(x)[0], tree.cast_like(both.out_structure.unflatten(results)[1], x)
 
     return Oracle(guarded, both.zeros()[1])

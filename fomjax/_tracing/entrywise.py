@@ -21,6 +21,8 @@ _ELEMENTWISE = frozenset(
     | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "is_finite"}
     | {"sqrt", "rsqrt", "square", "pow", "integer_pow", "exp", "expm1", "log", "log1p"}
     | {"real", "imag", "conj", "complex", "convert_element_type", "copy", "stop_gradient", "pvary"}
+    | {"tanh", "logistic", "exp2", "log2", "floor", "ceil", "round", "erf", "cbrt", "nextafter"}
+    | {"sin", "cos", "atan2"}
 )
 # These qualify if their operand is a scalar, which shows as an empty list of axes.
 _ON_SCALARS = {"broadcast_in_dim": "broadcast_dimensions", "reduce_and": "axes"}
@@ -40,36 +42,33 @@ _MIXED = -1
 """Stands among a value's arguments for the other entries, once an operation has mixed them."""
 
 
-def _dependencies(program: Program) -> Callable[..., frozenset[int]]:
-    """A map from some of a program's values to the arguments on which they depend."""
-    known = {i: frozenset({i}) for i in range(program.arity)}
+def _dependencies(program: Program) -> Callable[[int | Constant], frozenset[int]]:
+    """A map from a program's values to the arguments on which they depend."""
 
-    def of(*sources: int | Constant) -> frozenset[int]:
-        return frozenset().union(*(known.get(i, ()) for i in sources if isinstance(i, int)))
+    def rule(operation: Operation, inputs: list[frozenset[int]]) -> frozenset[int]:
+        used = frozenset().union(*inputs)
+        return used if not used or _is_elementwise(operation.equation) else frozenset({_MIXED})
 
-    for equation, inputs, outputs in program.operations:
-        used = of(*inputs)
-        is_apart = not used or _is_elementwise(equation)
-        known.update(dict.fromkeys(outputs, used if is_apart else frozenset({_MIXED})))
-    return of
+    return program.propagate([frozenset({i}) for i in range(program.arity)], frozenset(), rule)
 
 
 @functools.lru_cache(maxsize=64)
-def _plan(program: Program) -> list[frozenset[int]] | None:
-    """The arguments on which each operation depends, or None if the prox mixes entries."""
+def _is_entrywise(program: Program) -> bool:
     step, of = program.arity - 1, _dependencies(program)
-    for equation, inputs, _ in program.operations:
-        # A call was traced for a scalar step, and cannot take an array in its place.
-        is_call = equation.primitive.name == "custom_jvp_call"
-        rigid = is_call and frozenset({step}) in map(of, inputs)
-        if rigid or (of(*inputs) and not _is_elementwise(equation)):
-            return None
-    plan = [of(*operation.inputs) for operation in program.operations]
-    return plan if all(of(r) <= {i, step} for i, r in enumerate(program.results)) else None
+
+    def is_rigid(operation: Operation) -> Any:
+        # A call that was traced for a scalar step cannot take an array in its place.
+        pairs = zip(operation.inputs, operation.types, strict=False)
+        shapes = {kind.shape for source, kind in pairs if of(source) == {step}}
+        is_call = operation.name == "custom_jvp_call"
+        return operation.equation.effects or (is_call and shapes - {operation.types[-1].shape})
+
+    is_apart = all(of(r) <= {i, step} for i, r in enumerate(program.results))
+    return is_apart and not any(map(is_rigid, program.operations))
 
 
 def is_entrywise(prox: Oracle) -> bool:
-    return _plan(prox.program) is not None
+    return _is_entrywise(prox.program)
 
 
 def keeps_entries_apart(oracle: Oracle, results: slice) -> bool:
@@ -80,35 +79,19 @@ def keeps_entries_apart(oracle: Oracle, results: slice) -> bool:
 
 def entrywise_prox(prox: Oracle, v: Vector, steps: Vector) -> Vector:
     """The prox at v, with `steps` shaped like v."""
-    program, step = prox.program, prox.program.arity - 1
-    plan = _plan(program)
-    assert plan is not None
+    leaves, of = jax.tree.leaves(v), _dependencies(prox.program)
+    data = dict(zip(prox.program.data, prox.data, strict=True))
 
-    def for_leaf(index: int, leaf: Any, alpha: Any) -> Any:
-        needed, operations = {program.results[index]}, []
-        for (equation, inputs, outputs), used in zip(
-            program.operations[::-1], plan[::-1], strict=True
-        ):
-            if needed.intersection(outputs):
-                needed.update(source for source in inputs if isinstance(source, int))
-                operations.append((equation, inputs, outputs, used))
+    def for_leaf(index: int, alpha: Any) -> Any:
+        def apply(operation: Operation, operands: list[Any]) -> list[Any]:
+            if not of(operation.outputs[0]) or operation.name == "custom_jvp_call":
+                return operation.apply(operands)
+            operands = [jnp.broadcast_to(operand, leaves[index].shape) for operand in operands]
+            return operands if operation.name == "broadcast_in_dim" else operation.apply(operands)
 
-        values = dict(zip(program.data, prox.data, strict=True)) | {index: leaf, step: alpha}
-        read = lambda source: source.value if isinstance(source, Constant) else values[source]
-        for equation, inputs, outputs, used in operations[::-1]:
-            name, operands = equation.primitive.name, [*map(read, inputs)]
-            if used and name != "custom_jvp_call":
-                operands = [jnp.broadcast_to(operand, leaf.shape) for operand in operands]
-            if not (used and name == "broadcast_in_dim"):
-                operands = _apply(equation, operands, len(outputs))
-            values.update(zip(outputs, operands, strict=True))
-        return jnp.asarray(read(program.results[index]), prox.out_types[index].dtype)
+        part = prox.program.pruned([prox.program.results[index]])
+        (result,) = part.run([data[number] for number in part.data], [*leaves, alpha], apply)
+        return jnp.asarray(result, prox.out_types[index].dtype)
 
-    pairs = zip(jax.tree.leaves(v), jax.tree.leaves(steps), strict=True)
-    return jax.tree.unflatten(prox.out_structure, [for_leaf(i, *p) for i, p in enumerate(pairs)])
-
-
-def _apply(equation: Any, operands: list[Any], count: int) -> list[Any]:
-    arity = len(operands)
-    operation = Operation(equation, tuple(range(arity)), tuple(range(arity, arity + count)))
-    return Program([operation], arity, (), operation.outputs).run((), operands)
+    results = [for_leaf(index, alpha) for index, alpha in enumerate(jax.tree.leaves(steps))]
+    return jax.tree.unflatten(prox.out_structure, results)

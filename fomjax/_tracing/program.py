@@ -10,8 +10,8 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ import numpy as np
 from jax.extend import core
 
 from fomjax._base.node import Node
-from fomjax._tracing.affine import degree_of, epsilon_of
+
+T = TypeVar("T")
 
 
 class Constant(NamedTuple):
@@ -30,6 +31,10 @@ class Operation(NamedTuple):
     equation: Any  # gives the primitive, its parameters and its types, but no values
     inputs: tuple[int | Constant, ...]
     outputs: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
 
     @property
     def sources(self) -> list[int]:
@@ -45,11 +50,22 @@ class Operation(NamedTuple):
     def is_matvec(self) -> bool:
         """Whether this multiplies a real matrix and a vector of the same type, in either order."""
         return (
-            self.equation.primitive.name == "dot_general"
+            self.name == "dot_general"
             and sorted(kind.ndim for kind in self.types) == [1, 1, 2]
             and len({kind.dtype for kind in self.types}) == 1
             and self.types[0].dtype.kind == "f"
         )
+
+    def apply(self, operands: list[Any]) -> list[Any]:
+        equation, primitive = self.equation, self.equation.primitive
+        if stand_ins := [operand for operand in operands if isinstance(operand, StandIn)]:
+            return [stand_ins[0].apply(equation, operands)]
+        with equation.ctx.manager:
+            out = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+        return out if primitive.multiple_results else [out]
+
+
+Apply = Callable[[Operation, list[Any]], list[Any]]
 
 
 class StandIn(Node):
@@ -86,21 +102,48 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._key == other._key
 
-    def run(self, data: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+    def run(
+        self, data: Sequence[Any], arguments: Sequence[Any], apply: Apply = Operation.apply
+    ) -> list[Any]:
+        """The results. Another `apply` gives the operations another meaning."""
         values = dict(enumerate(arguments)) | dict(zip(self.data, data, strict=True))
 
         def read(source: int | Constant) -> Any:
             return source.value if isinstance(source, Constant) else values[source]
 
-        for equation, inputs, outputs in self.operations:
-            primitive, operands = equation.primitive, [*map(read, inputs)]
-            if stand_ins := [operand for operand in operands if isinstance(operand, StandIn)]:
-                out = stand_ins[0].apply(equation, operands)
-            else:
-                with equation.ctx.manager:
-                    out = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
-            values.update(zip(outputs, out if primitive.multiple_results else [out], strict=True))
+        for operation in self.operations:
+            results = apply(operation, [*map(read, operation.inputs)])
+            values.update(zip(operation.outputs, results, strict=True))
         return [read(source) for source in self.results]
+
+    def propagate(
+        self, seeds: Sequence[T], constant: T, rule: Callable[[Operation, list[T]], T]
+    ) -> Callable[[int | Constant], T]:
+        """A fact about each value, from those of the arguments and a rule for an operation's."""
+        facts = dict(enumerate(seeds))
+        fact = lambda source: facts.get(source, constant) if isinstance(source, int) else constant
+        for operation in self.operations:
+            found = rule(operation, [*map(fact, operation.inputs)])
+            facts.update(dict.fromkeys(operation.outputs, found))
+        return fact
+
+    def pruned(self, results: Sequence[int | Constant]) -> Program:
+        """The part of this program that has effects or leads to these results."""
+        live, needed = {source for source in results if isinstance(source, int)}, []
+        for operation in reversed(self.operations):
+            if operation.equation.effects or live.intersection(operation.outputs):
+                live.update(operation.sources)
+                needed.append(operation)
+        return Program(needed[::-1], self.arity, [n for n in self.data if n in live], results)
+
+    def uses(self, *names: str) -> bool:
+        """Whether one of these primitives occurs, at any depth."""
+
+        def holds(equation: Any) -> bool:
+            inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
+            return equation.primitive.name in names or any(map(holds, inner))
+
+        return any(holds(operation.equation) for operation in self.operations)
 
     @property
     def products(self) -> int:
@@ -113,28 +156,6 @@ class Program:
             )
             for e in dots
         )
-
-    def is_affine(self, results: slice) -> bool:
-        """Whether these results are, by their construction, affine in the arguments.
-
-        Rounding to a precision below the arguments' is not affine.
-        """
-        degrees: dict[Any, int] = dict.fromkeys(range(self.arity), 1)
-        arguments = [
-            kind
-            for operation in self.operations
-            for source, kind in zip(operation.inputs, operation.types, strict=False)
-            if isinstance(source, int) and source < self.arity
-        ]
-        epsilon = min(map(epsilon_of, arguments), default=0.0)
-
-        def degree(source: int | Constant) -> int:
-            return 0 if isinstance(source, Constant) else degrees.get(source, 0)
-
-        for equation, inputs, outputs in self.operations:
-            found = degree_of(equation, [*map(degree, inputs)], epsilon)
-            degrees.update(dict.fromkeys(outputs, found))
-        return all(degree(source) <= 1 for source in self.results[results])
 
 
 def separate(traced: Any, *, hoist_numbers: bool = True) -> tuple[Program, list[Any]]:
@@ -180,14 +201,9 @@ def separate(traced: Any, *, hoist_numbers: bool = True) -> tuple[Program, list[
     results = inline(traced, range(arity), hoist_numbers)
     makers = {number: operation for operation in operations for number in operation.outputs}
     operations = [_without_transpose(operation, makers) for operation in operations]
-    live = {source for source in results if isinstance(source, int)}
-    needed = []
-    for operation in reversed(operations):
-        if operation.equation.effects or live.intersection(operation.outputs):
-            live.update(operation.sources)
-            needed.append(operation._replace(equation=_bare(operation.equation)))
-    used = [number for number in data if number in live]
-    return Program(needed[::-1], arity, used, results), [data[number] for number in used]
+    bare = [operation._replace(equation=_bare(operation.equation)) for operation in operations]
+    program = Program(bare, arity, list(data), results).pruned(results)
+    return program, [data[number] for number in program.data]
 
 
 def _without_transpose(operation: Operation, makers: dict[Any, Operation]) -> Operation:

@@ -23,6 +23,8 @@ from fomjax.toolbox._arguments import COMMON, SEARCH, Handle
 from fomjax.toolbox._watch import Outputs, Rules, Run, Watched, run
 
 FISTA = COMMON | SEARCH | {"monotone_flag": False}
+FIRST_PROX, ROUGH = 1e-4, 100
+"""As in MATLAB: the step of the prox at the start, and the factor on eps in early cycles."""
 
 
 class FromProx(Watched):
@@ -33,7 +35,7 @@ class FromProx(Watched):
         self.g = g
 
     def enter(self, x0: Vector) -> Any:
-        return super().enter(self.g.prox(x0, 1e-4))
+        return super().enter(self.g.prox(x0, FIRST_PROX))
 
 
 def _outputs(
@@ -185,7 +187,7 @@ def sfista(
         Proximable(g, "Gfun", Linear(A, "Afun", Vector(x)).forward.zeros())  # checks both
 
     printing.heading("sfista", fields)
-    rough, cycles = SimpleNamespace(**vars(fields) | {"eps": 100 * fields.eps}), []
+    rough, cycles = SimpleNamespace(**vars(fields) | {"eps": ROUGH * fields.eps}), []
     for left in reversed(range(fields.cont_cycles if fields.continuation else 1)):
         width = mu * fields.gamma**left
         smoothed = f + lambda_G * _envelope(g, width).compose(A)

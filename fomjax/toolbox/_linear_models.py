@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,15 @@ import numpy as np
 from jax import Array
 
 from fomjax._base import tree
-from fomjax._base.node import Node
 from fomjax._base.tree import Scalar, Vector
-from fomjax._components.line_search import Search, StepRule, Trial, step_rule
+from fomjax._components.line_search import step_rule
 from fomjax._components.operator_norm import estimate_norm
-from fomjax._oracles.conjugate import conjugate_term
 from fomjax._oracles.jacobian import linearisation_oracle
 from fomjax._oracles.linear import Linear
 from fomjax._oracles.proximable import Proximable
+from fomjax._solvers.adlpmm.equilibration import Equilibrated
 from fomjax._solvers.adlpmm.method import Adlpmm
+from fomjax._solvers.fdpg.inner_descent import conjugate_term
 from fomjax._solvers.fdpg.method import Fdpg
 from fomjax._solvers.nested_fista.method import NestedFista
 from fomjax._terms.function import Function
@@ -28,7 +28,7 @@ from fomjax._terms.linear import LinearMap
 from fomjax.toolbox import _arguments as arguments
 from fomjax.toolbox import _printing as printing
 from fomjax.toolbox._arguments import COMMON, SEARCH, Handle
-from fomjax.toolbox._watch import Outputs, Rules, Run, View, Watched, run
+from fomjax.toolbox._watch import Outputs, Rules, Run, Snapshot, Watched, run
 
 SPLIT = {"real_valued_flag": False, "feas_check_flag": True}
 DENSE_LIMIT = 1000
@@ -53,15 +53,19 @@ def _outputs(done: Run, par: SimpleNamespace, dual_sign: int, L: np.ndarray | No
 
 
 class _WatchedAdlpmm(Watched):
-    def view(self, inner: Any, value: Scalar | None, before: View | None) -> View:
+    def __init__(self, method: Adlpmm, rules: Rules, par: SimpleNamespace) -> None:
+        super().__init__(method, rules, par)
+        self.rho = par.rho
+
+    def view(self, inner: Any, value: Scalar | None, before: Snapshot | None) -> Snapshot:
         view = super().view(inner, value, before)
         change = 0.0 if before is None else tree.norm(view.dual - before.dual)
-        return view._replace(extras={"violation": change / self.method.rho})  # Δy = ρ(Ax − z)
+        return view._replace(figures={"violation": change / self.rho})  # Δy = ρ(Ax − z)
 
-    def distance(self, new: View, old: View) -> Array:
+    def distance(self, new: Snapshot, old: Snapshot) -> Array:
         """x can rest for many steps while y moves, so y must rest too."""
-        assert new.extras is not None
-        moves = new.extras["violation"] * jnp.maximum(self.method.rho, 1)
+        assert new.figures is not None
+        moves = new.figures["violation"] * jnp.maximum(self.rho, 1)
         return jnp.maximum(super().distance(new, old), moves)
 
 
@@ -120,7 +124,9 @@ def adlpmm(
         terms = Proximable(f, "Ffun", x), Proximable(g, "Gfun", linear.forward.zeros())
         # An indicator may be given as 0, so a start that no prox has seen must not be returned.
         rules = Rules(_keeps_best(fields), start_competes=False, calm_steps=2)
-        return _WatchedAdlpmm(Adlpmm(*terms, linear, rho, restart=False), rules, fields)
+        return _WatchedAdlpmm(
+            Adlpmm(Equilibrated(*terms, linear, False), rho, False), rules, fields
+        )
 
     done = run("adlpmm", build, x0, fields)
     printing.heading("adlpmm", fields, f"L = {L:.6f}")
@@ -128,9 +134,8 @@ def adlpmm(
 
 
 class _WatchedFdpg(Watched):
-    def view(self, inner: Any, value: Scalar | None, before: View | None) -> View:
-        result = self.method.result(inner)
-        return View(result.x, result.value, result.dual, extras={"violation": result.infeasibility})
+    def view(self, inner: Any, value: Scalar | None, before: Snapshot | None) -> Snapshot:
+        return self.method.snapshot(inner)
 
 
 def _primal_zero(f: Function, A: LinearMap, y: Array) -> Array:
@@ -199,35 +204,6 @@ def fdpg(
     return _outputs(done, fields, -1, None if fields.const_flag else 1 / done.records["step"])
 
 
-class _Tally(NamedTuple):
-    step: Array
-    search: Search
-    accepted: Array
-
-
-class _Counting(Node):
-    """A step rule that counts the steps it accepts, for the table's inner iterations."""
-
-    def __init__(self, rule: StepRule) -> None:
-        self.rule = rule
-
-    def start(self, estimate: Array, earlier: None) -> _Tally:
-        search = self.rule.start(estimate, earlier)
-        return _Tally(search.step, search, jnp.int32(0))
-
-    def judge(self, tally: _Tally, trial: Trial, supplied: bool) -> tuple[Scalar, Scalar, _Tally]:
-        search = tally.search._replace(step=tally.step)
-        accepted, status, search = self.rule.judge(search, trial, supplied)
-        return accepted, status, _Tally(search.step, search, tally.accepted + accepted)
-
-
-class _WatchedNested(Watched):
-    def view(self, inner: Any, value: Scalar | None, before: View | None) -> View:
-        tally = inner.warm_state.warm.search
-        extras = {"inner_step": tally.step, "inner_total": tally.accepted}
-        return super().view(inner, value, before)._replace(extras=extras)
-
-
 def nested_fista(
     Phifun: Handle,
     Phifun_prox: Handle,
@@ -273,21 +249,21 @@ def nested_fista(
             linearise,
             Proximable(g, "Gfun", linear.forward.zeros()),
             linear,
-            "prox" if arguments.is_empty(Afun) else "block",
             step_rule(arguments.step_option(fields), dtype),
-            fields.inner_max_iter,
-            np.asarray(fields.inner_eps, dtype),
+            g_role="prox" if arguments.is_empty(Afun) else "block",
+            restart=True,
+            inner_max_iter=fields.inner_max_iter,
+            inner_tol=np.asarray(fields.inner_eps, dtype),
             supplied=f._has("grad"),
         )
-        method = method._replace(inner_rule=_Counting(method.inner_rule))
-        return _WatchedNested(method, Rules(best=False, start_competes=False, stop="stuck"), fields)
+        return Watched(method, Rules(best=False, start_competes=False, stop="stuck"), fields)
 
     done = run("nested_fista", build, arguments.start(startx), fields)
     (out, fmin), records = done.answer(done.latest, fields), done.records
     values, L = records["value"], 1 / records["step"]
     parout = {"iterNum": done.iterations, "funValVec": values, "LValVec": L}
     columns = {"fun. val.": values, "L val.": L, "inner L val.": 1 / records["inner_step"]}
-    columns["inner iternu."] = np.diff(records["inner_total"], prepend=0).astype(int)
+    columns["inner iternu."] = records["inner_steps"].astype(int)
     printing.heading("nested-fista", fields)
     printing.table(done, fields, columns, all_rows=True)
     printing.ending(fields, fmin)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fomjax import sets
-from fomjax._base.tree import Scalar, Vector
+from fomjax._base.tree import Vector
 from fomjax._oracles.constraints import Constraints
 from fomjax._oracles.mirror_maps import mirror_map
 from fomjax._oracles.proximable import Proximable
@@ -20,12 +20,7 @@ from fomjax.toolbox import _arguments as arguments
 from fomjax.toolbox import _printing as printing
 from fomjax.toolbox._arguments import COMMON, Handle
 from fomjax.toolbox._gradient import FromProx
-from fomjax.toolbox._watch import Outputs, Rules, View, Watched, run
-
-
-class _WatchedSubgradient(FromProx):
-    def view(self, inner: Any, value: Scalar | None, before: View | None) -> View:
-        return View(inner.x, self.method.objective(inner.x) if value is None else value)
+from fomjax.toolbox._watch import Outputs, Rules, Watched, run
 
 
 def prox_subgradient(
@@ -58,7 +53,7 @@ def prox_subgradient(
     def build(x: Vector) -> Watched:
         terms = gradient_oracle(f, "Ffun", x), Proximable(penalty, "Gfun", x)
         method = ProxSubgradient(*terms, step_schedule(fields.alpha, x))
-        return _WatchedSubgradient(method, rules, fields, Proximable(g, "Gfun", x))
+        return FromProx(method, rules, fields, Proximable(g, "Gfun", x))
 
     done = run("prox_subgradient", build, arguments.start(startx), fields)
     out, fmin = done.answer(done.chosen, fields)
@@ -66,17 +61,6 @@ def prox_subgradient(
     printing.table(done, fields, {"fun. val.": done.records["value"]}, all_rows=False)
     printing.ending(fields, fmin)
     return out, fmin, {"iterNum": done.iterations, "funValVec": done.records["value"]}
-
-
-class _WatchedComd(Watched):
-    def enter(self, x0: Vector) -> Any:
-        if not self.method.mirror.euclidean:
-            return super().enter(x0)
-        return self.method.look_around(self.method.begin_at(x0, x0))  # not projected
-
-    def view(self, inner: Any, value: Scalar | None, before: View | None) -> View:
-        probe = inner.probe
-        return View(inner.warm_state.x, probe.value, None, probe.excess, {"worst": probe.violation})
 
 
 _SET_FIELDS: dict[str, dict[str, Any]] = {
@@ -136,8 +120,9 @@ def comd(
 
     def build(x: Vector) -> Watched:
         constraints = None if g is None else Constraints(g, fields.feas_eps, x)
-        method = Comd(gradient_oracle(f, "Ffun", x), mirror_map(domain, x), constraints)
-        return _WatchedComd(method, rules, fields)
+        both, mirror = gradient_oracle(f, "Ffun", x), mirror_map(domain, x)
+        method = Comd(both, mirror, constraints, False, projects_start=not mirror.euclidean)
+        return Watched(method, rules, fields)
 
     done = run("comd", build, arguments.start(startx), fields)
     out, fmin = done.answer(done.chosen, fields)
@@ -145,7 +130,7 @@ def comd(
     parout = {"iterNum": done.iterations, "funValVec": done.records["value"]}
     columns = {"fun. val.": done.records["value"]}
     if g is not None:
-        parout["consVec"] = columns["cons. val."] = done.records["worst"]
+        parout["consVec"] = columns["cons. val."] = done.records["violation"]
     printing.heading("Co-Mirror", fields)
     printing.table(done, fields, columns, all_rows=False)
     printing.ending(fields, fmin)

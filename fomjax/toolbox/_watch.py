@@ -14,7 +14,7 @@ from jax import Array
 
 from fomjax._base import tree
 from fomjax._base.tree import Scalar, Vector
-from fomjax._engine.method import RUNNING, Method, Report, Result
+from fomjax._engine.method import RUNNING, Method, Report, Result, Snapshot
 from fomjax._engine.options import HISTORY_LIMIT, Options
 from fomjax._engine.solution import ConvergenceWarning, Status, depth_of_caller
 from fomjax._engine.solve import solve
@@ -43,34 +43,25 @@ class Rules(NamedTuple):
     calm_steps: int = 1
 
 
-class View(NamedTuple):
-    """An iterate.
+class Books(NamedTuple):
+    """The bookkeeping, as it stands after the last accepted step."""
 
-    Attributes:
-        excess: Positive if the point may not be returned while any other may.
-        extras: Further numbers to record, by name.
-    """
-
-    x: Vector
-    value: Scalar
-    dual: Any = None
-    excess: Scalar = 0.0
-    extras: dict[str, Scalar] | None = None
-
-
-class Watch(NamedTuple):
-    inner: Any
-    latest: View
-    chosen: View
+    latest: Snapshot
+    chosen: Snapshot
     least: Array
     steps: Array
     calm: Array
     idle: Array
+
+
+class Watch(NamedTuple):
+    inner: Any
+    books: Books
     records: dict[str, Array]
 
 
 class Watched(Method):
-    """Any method, unchanged, but for when it stops and what it returns."""
+    """Any method, unchanged but for when it stops. It is read only through `Method.snapshot`."""
 
     name: ClassVar = "toolbox"
     ends_at_max_iter: ClassVar = True
@@ -84,68 +75,68 @@ class Watched(Method):
         """The method's first state."""
         return self.method.init(x0, None)
 
-    def view(self, inner: Any, value: Scalar | None, before: View | None) -> View:
+    def view(self, inner: Any, value: Scalar | None, before: Snapshot | None) -> Snapshot:
         """The current iterate. At the start, no step has given a value and nothing came before."""
-        result = self.method.result(inner)
-        return View(result.x, result.value if value is None else value, result.dual)
+        snapshot = self.method.snapshot(inner)
+        return snapshot if value is None else snapshot._replace(value=value)
 
-    def distance(self, new: View, old: View) -> Array:
+    def distance(self, new: Snapshot, old: Snapshot) -> Array:
         return tree.norm(new.x - old.x)
 
     def init(self, x0: Vector, warm_state: None) -> Watch:
         inner, zero = self.enter(x0), jnp.int32(0)
         first = self.view(inner, None, None)
         chosen = first if self.rules.start_competes else first._replace(excess=jnp.inf)
-        names = ("value", "step", "improved", *(first.extras or ()))
+        names = ("value", "step", "improved", *(first.figures or ()))
         blank = jnp.zeros(self.length, tree.real_dtype(x0))
-        return Watch(
-            inner, first, chosen, first.value, zero, zero, zero, dict.fromkeys(names, blank)
-        )
+        books = Books(first, chosen, first.value, zero, zero, zero)
+        return Watch(inner, books, dict.fromkeys(names, blank))
 
     def step(self, state: Watch) -> tuple[Watch, Report]:
-        rules, chosen = self.rules, state.chosen
+        rules, old, chosen = self.rules, state.books, state.books.chosen
         inner, report = self.method.step(state.inner)
-        latest = self.view(inner, report.value, state.latest)
-        offered = state.latest if rules.lags else latest
+        latest = self.view(inner, report.value, old.latest)
+        offered = old.latest if rules.lags else latest
 
         nearer, level = offered.excess < chosen.excess, offered.excess == chosen.excess
-        improved = nearer | (level & (offered.value < state.least))
+        improved = nearer | (level & (offered.value < old.least))
         chosen = tree.where(improved if rules.best else nearer | level, offered, chosen)
-        least = jnp.where(improved, offered.value, state.least)
-        calm = jnp.where(self.distance(latest, state.latest) < self.limit, state.calm + 1, 0)
-        idle = jnp.where(improved, 0, state.idle + 1)
+        least = jnp.where(improved, offered.value, old.least)
+        calm = jnp.where(self.distance(latest, old.latest) < self.limit, old.calm + 1, 0)
+        idle = jnp.where(improved, 0, old.idle + 1)
         stops = {"move": calm >= rules.calm_steps, "stuck": idle > self.limit}
         ends = report.accepted & (report.status == RUNNING) & stops.get(rules.stop or "", False)
 
         records = state.records
         if self.length:
-            row = {"value": offered.value, "step": report.step, **(latest.extras or {})}
+            row = {"value": offered.value, "step": report.step, **(latest.figures or {})}
             row["improved"] = improved & (offered.excess == 0)
             # A rejected trial's row is overwritten by the next.
             records = {
-                name: column.at[state.steps].set(jnp.asarray(row[name], column.dtype))
+                name: column.at[old.steps].set(jnp.asarray(row[name], column.dtype))
                 for name, column in records.items()
             }
-        new = latest, chosen, least, state.steps + 1, calm, idle
-        kept = tree.where(report.accepted, new, state[1:-1])
+        books = tree.where(
+            report.accepted, Books(latest, chosen, least, old.steps + 1, calm, idle), old
+        )
         status = jnp.where(ends, int(Status.CONVERGED), report.status)
-        return Watch(inner, *kept, records), report._replace(status=status)
+        return Watch(inner, books, records), report._replace(status=status)
 
     def result(self, state: Watch) -> Result:
-        warm_state = state.chosen, state.latest, state.records
-        return Result(state.latest.x, state.latest.value, warm_state)
+        latest = state.books.latest
+        return Result(latest.x, latest.value, (state.books.chosen, latest, state.records))
 
 
 class Run(NamedTuple):
     """A finished solve, on the host. `records` has one entry for each iteration."""
 
-    chosen: View
-    latest: View
+    chosen: Snapshot
+    latest: Snapshot
     iterations: int
     stopped_early: bool
     records: dict[str, np.ndarray]
 
-    def answer(self, view: View, par: SimpleNamespace) -> tuple[np.ndarray, float | None]:
+    def answer(self, view: Snapshot, par: SimpleNamespace) -> tuple[np.ndarray, float | None]:
         """`out`, and `fmin` if there are value oracles to give it."""
         return view.x.tree, float(view.value) if par.has_values else None
 

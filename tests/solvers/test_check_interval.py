@@ -7,7 +7,7 @@ import pytest
 
 import fomjax as fom
 from fomjax import functions, sets
-from fomjax._components.dual_step import LARGE
+from fomjax._engine.cpu.materialize import LARGE
 from tests.engine.test_export import KERNEL_HINT, exported, float64_types
 
 random = np.random.default_rng(0)

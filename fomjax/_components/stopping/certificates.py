@@ -18,9 +18,11 @@ from jax import Array, lax
 
 from fomjax._base import control, tree
 from fomjax._base.random import noise_like
-from fomjax._base.scalars import divide, finite_or_zero, first_usable, ratio
+from fomjax._base.scalars import ROUNDING, divide, finite_or_zero, first_usable, ratio
 from fomjax._base.tree import Map, Scalar, Vector, ones_like, over, times
 from fomjax._components.scaling import norm_in, prox_in, weights
+from fomjax._engine.accuracy import Certificate
+from fomjax._oracles.proximable import Proximable, negligible_step
 
 TIGHT, MAX_SEARCHES = 1e-3, 256
 """A bound is refined until it is this share of the objective, by at most so many line searches."""
@@ -30,18 +32,13 @@ VANISHING_ROW = 1e-3
 """The share of the mean row's terms that stands in for those of a constraint, where they vanish."""
 
 
-def overlap(a: Vector, b: Vector) -> Array:
-    """Σ|aᵢ||bᵢ|: an inner product whose terms cannot cancel."""
-    return tree.total(jax.tree.map(lambda p, q: jnp.abs(p) * jnp.abs(q), a, b))
-
-
 def nearby(x: Vector, seed: Array) -> Vector:
     """A random point about as far from x as its largest entry. It keeps x ≥ 0 in its orthant."""
     return x + jax.tree.map(jnp.abs, noise_like(x, seed)) * (tree.largest(x) / 4)
 
 
 def linearised_gap(
-    h: Any, x: Vector, slope: Vector, value: Array, units: Vector | None = None
+    h: Any, x: Vector, slope: Vector, value: Array, scales: Vector | None = None
 ) -> Array:
     """How far h + ⟨slope, ·⟩ can fall from an x in its domain, where the objective has this value.
 
@@ -50,13 +47,13 @@ def linearised_gap(
     x costs no more than rounding those does.
 
     Along a short column the solution may be far further off than ‖x‖. A method that has not scaled
-    its columns gives their `units`, and ‖r‖‖x‖ is then taken in those too.
+    its columns gives their `scales`, and ‖r‖‖x‖ is then taken in those too.
     """
-    return _long_step(h, x, slope, value, units, None)[0]
+    return _long_step(h, x, slope, value, scales, None)[0]
 
 
 def _long_step(
-    h: Any, x: Vector, slope: Vector, value: Array, units: Vector | None, metric: Vector | None
+    h: Any, x: Vector, slope: Vector, value: Array, scales: Vector | None, metric: Vector | None
 ) -> tuple[Array, Vector, Array]:
     """The bound, p, and ‖x − p‖²/t."""
     eps, weight = tree.epsilon(x), weights(metric)
@@ -66,21 +63,16 @@ def _long_step(
     square, linear = tree.inner_products((scaled(x), scaled(x)), moduli)
     radius, size = peak * jnp.sqrt(square), jnp.abs(value) + linear
     t = jnp.minimum(divide(radius, size) * radius, eps * jnp.finfo(size.dtype).max)
-    t = first_usable(t, _negligible_step(x))
+    t = first_usable(t, negligible_step(x))
 
     p = prox_in(h, x, slope, t, metric)
     square, descent = tree.inner_products((scaled(x - p), scaled(x - p)), (slope, x - p))
-    fall, move = h.value(x) - h.value(p) + descent, peak * jnp.sqrt(square)
-    beyond = (move + jnp.where(size > 0, eps * radius, 0)) / t * radius
-    if units is not None:
+    fall, step_norm = h.value(x) - h.value(p) + descent, peak * jnp.sqrt(square)
+    beyond = (step_norm + jnp.where(size > 0, eps * radius, 0)) / t * radius
+    if scales is not None:
         r = over(x - p, metric) / t
-        beyond = jnp.maximum(beyond, tree.norm(times(r, units)) * tree.norm(over(x, units)))
-    return jnp.abs(fall) + beyond, p, move / t * move
-
-
-def _negligible_step(like: Vector) -> float:
-    """Not 0, since a user's prox may divide by its step."""
-    return float(jnp.finfo(tree.real_dtype(like)).tiny) ** 0.75
+        beyond = jnp.maximum(beyond, tree.norm(times(r, scales)) * tree.norm(over(x, scales)))
+    return jnp.abs(fall) + beyond, p, step_norm / t * step_norm
 
 
 class _Tangent(NamedTuple):
@@ -95,7 +87,7 @@ class _Tangent(NamedTuple):
 
 
 def smooth_gap(
-    f: Any, h: Any, point: Any, value: Array, units: Vector | None, metric: Vector | None
+    f: Any, h: Any, point: Any, value: Array, scales: Vector | None, metric: Vector | None
 ) -> Array:
     """`linearised_gap` for the tangent of a smooth term f at a point, in the metric of the steps.
 
@@ -104,18 +96,18 @@ def smooth_gap(
     """
     x, slope = point.x, f.gradient(point)[0]
     if tree.real_dtype(x) == jnp.float64:
-        return _long_step(h, x, slope, value, units, metric)[0]
+        return _long_step(h, x, slope, value, scales, metric)[0]
     radius, goal = norm_in(x, metric), TIGHT * jnp.abs(value)
 
     def search(k: _Tangent) -> _Tangent:
-        gap, p, rate = _long_step(h, x, k.slope, value, units, metric)
+        gap, p, rate = _long_step(h, x, k.slope, value, scales, metric)
         direction = p - x + rate / k.rate * k.direction
         longest = radius / norm_in(direction, metric)
-        probe = f.secant * longest
-        turn = (f.gradient(f.at(x + probe * direction))[0] - slope) / probe
-        share = jnp.minimum(rate / jnp.maximum(tree.inner(turn, direction), 0), longest)
+        probe = f.difference_step * longest
+        change = (f.gradient(f.at(x + probe * direction))[0] - slope) / probe
+        share = jnp.minimum(rate / jnp.maximum(tree.inner(change, direction), 0), longest)
         bounds = k.gain + share * rate, jnp.fmin(k.gap, k.gain + gap)
-        return _Tangent(k.slope + share * turn, direction, rate, *bounds, k.searches + 1)
+        return _Tangent(k.slope + share * change, direction, rate, *bounds, k.searches + 1)
 
     def is_loose(k: _Tangent) -> Array:
         return (k.searches == 0) | ((k.gap > goal) & (k.gain < goal) & (k.searches < MAX_SEARCHES))
@@ -125,23 +117,17 @@ def smooth_gap(
     return control.while_loop(is_loose, search, start).gap
 
 
-def into_domain(h: Any, v: Vector) -> Vector:
-    """The nearest point at which h is finite, by a prox whose step moves nothing else.
-
-    The value of h may hide an indicator, but its prox cannot.
-    """
-    return h.prox(v, _negligible_step(v))
-
-
 def split_gap(g: Any, image: Vector, y: Vector, value: Array) -> tuple[Array, Vector]:
     """The part of the gap that is due to g(image), with the dual y; and the nearest feasible z.
 
     It also covers how far the value of an infeasible point may lie below the optimum.
     """
-    z = into_domain(g, image)
-    drift = 4 * _negligible_step(z) * tree.largest(y)  # what that prox moves a feasible point by
+    z = g.into_domain(image)
+    drift = (
+        ROUNDING * negligible_step(z) * tree.largest(y)
+    )  # what that prox moves a feasible point by
     z = jax.tree.map(lambda a, b: jnp.where(jnp.abs(a - b) <= drift, a, b), image, z)
-    return linearised_gap(g, z, -y, value) + overlap(y, image - z), z
+    return linearised_gap(g, z, -y, value) + tree.absolute_inner(y, image - z), z
 
 
 def random_signs(x: Vector) -> Vector:
@@ -158,37 +144,51 @@ def row_violation(forward: Map, x: Vector, image: Vector, z: Vector) -> Array:
     return tree.largest(jax.tree.map(share, image - z, rows))
 
 
-def term_sizes(
-    terms: Callable[[Vector], Sequence[Scalar]], x: Vector, start: Scalar, linear: Array, h: Any
-) -> Callable[[], tuple[Array, Array]]:
-    """`Certificate.sizes`, for an objective with these terms. Infinite ones are left out.
+def excess(constraints: Callable[[Vector], Array], x: Vector) -> Array:
+    """`row_violation` for constraints(x) ≤ 0, as if they were affine."""
+    values, at_origin = constraints(x), finite_or_zero(constraints(0 * x))
+    forward = lambda x: Vector(finite_or_zero(constraints(x)) - at_origin)
+    nearest = Vector(jnp.minimum(values, 0) - at_origin)
+    return row_violation(forward, x, Vector(values - at_origin), nearest)
 
-    The data are the terms at 0 or, where those vanish, at x with random signs, plus `start`. What
-    cancels is `linear`, Σ|slope||x| over the terms, but no more than the terms come to at a point
-    near x in the domain of h: multipliers that are not unique can be of any size. At a kink they
-    can also be too small, and there the rise of F under a slight change of x counts.
+
+def certificate(
+    value: Array,
+    gap: Array,
+    x: Vector,
+    terms: Callable[[Vector], Sequence[Scalar]],
+    pairs: Sequence[tuple[Vector, Vector]],
+    *,
+    domain: Proximable | None = None,
+    vanished: Scalar = False,
+    value_scale: Scalar = 0.0,
+    violation: Scalar = 0.0,
+) -> Certificate:
+    """A gap, with the sizes that it is held against where F is near 0.
+
+    The data are the objective's `terms` at 0 or, where those vanish, at x with random signs. What
+    cancels is Σ|point||slope| over the `pairs`, but no more than the terms come to at a point near
+    x in the `domain`: multipliers that are not unique can be of any size. At a kink they can also
+    be too small, and there the rise of F under a slight change of x counts.
+
+    If x has `vanished`, so have its terms and those of the constraints, and `value_scale` counts.
     """
 
     def sizes() -> tuple[Array, Array]:
-        change, slight = times(x, noise_like(ones_like(x))), 4 * tree.epsilon(x) ** 0.5
-        near = x + change / 2 if h is None else into_domain(h, x + change / 2)
+        change, slight = times(x, noise_like(ones_like(x))), ROUNDING * tree.epsilon(x) ** 0.5
+        near = x + change / 2 if domain is None else domain.into_domain(x + change / 2)
         probes = tree.zeros_like(x), random_signs(x), near, x + slight * change, x
 
         def evaluate(k: Array) -> tuple[Array, tuple[Scalar, Scalar]]:
             values = terms(jax.tree.map(lambda *choices: lax.select_n(k, *choices), *probes))
             return k + 1, (sum(jnp.abs(finite_or_zero(value)) for value in values), sum(values))
 
-        size, total = control.scan(evaluate, jnp.int32(0), len(probes))[1]
-        rise = finite_or_zero(jnp.abs(total[3] - total[4])) / slight
-        cancelled = jnp.maximum(jnp.minimum(linear, NEARBY * size[2]), jnp.minimum(rise, size[0]))
-        return first_usable(size[0], size[1] + start), cancelled
+        (at_zero, at_signs, at_near, _, _), (*_, changed, here) = control.scan(
+            evaluate, jnp.int32(0), len(probes)
+        )[1]
+        linear = sum(tree.absolute_inner(*pair) for pair in pairs)
+        rise = finite_or_zero(jnp.abs(changed - here)) / slight
+        cancelled = jnp.maximum(jnp.minimum(linear, NEARBY * at_near), jnp.minimum(rise, at_zero))
+        return first_usable(at_zero, at_signs + jnp.where(vanished, value_scale, 0)), cancelled
 
-    return sizes
-
-
-def has_vanished(size: Array, scale: Array) -> Array:
-    """Whether x, of this size, is all but 0 beside a length of the problem.
-
-    Its terms then vanish with it, and are no scale for the objective or for a constraint.
-    """
-    return size <= tree.epsilon(size) ** 0.5 * scale
+    return Certificate(value, gap, sizes, jnp.where(vanished, 0, violation))

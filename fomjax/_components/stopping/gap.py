@@ -1,23 +1,26 @@
-"""The duality gap of a split term g(Ax), and the size of the objective that it is held against."""
+"""Bounds on the duality gap that are cheap enough for every step, and the distance to a domain."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax._base import tree
-from fomjax._base.scalars import finite_or_zero
-from fomjax._base.tree import PyTree, Vector
-from fomjax._components.dual_step import length
-from fomjax._components.stopping.certificates import overlap
-from fomjax._components.stopping.primal_dual import GUARD
+from fomjax._base.scalars import ROUNDING
+from fomjax._base.tree import PyTree, Vector, times
 from fomjax._oracles.proximable import Proximable
+
+GUARD = 32
+"""Such a bound is loose, and only guards a method's other residuals, so it gets this much room."""
+RECENCY = 4
+"""Tangent k enters the average with the weight 4/(k + 4), since late ones are the tightest."""
 
 
 def excusable(like: PyTree) -> float:
-    """The largest relative gap that rounding may excuse."""
+    """The largest relative gap that rounding may excuse: a tenth of what `STALLED` promises."""
     return min(tree.epsilon(like) ** (1 / 3), 1e-3)
 
 
@@ -39,58 +42,45 @@ class Split(NamedTuple):
 def split(g: Proximable, image: Vector, v: Vector, y: Vector) -> Split:
     at_image, at_v, miss = g.value(image), g.value(v), image - v
     value = jnp.where(jnp.isfinite(at_image), at_image, at_v)
-    return Split(value, at_v + tree.inner(y, miss), jnp.abs(value - at_v) + overlap(y, miss))
+    bound = jnp.abs(value - at_v) + tree.absolute_inner(y, miss)
+    return Split(value, at_v + tree.inner(y, miss), bound)
 
 
-class Start(NamedTuple):
-    """The objective where a solve began.
+def infeasibility(
+    g: Proximable, image: Vector, y: Vector, rho: Array, scale: Vector | None = None
+) -> Array:
+    """The distance from an image to the domain of g, for a method with the dual y and its step ρ.
 
-    Attributes:
-        value: F(x₀), leaving out a term that is infinite.
-        is_origin: Whether x₀ is 0 and feasible.
+    `scale` takes it to the user's units.
     """
-
-    value: Array
-    is_origin: Array
-
-    @classmethod
-    def at(cls, x: Vector, f_value: Array, g: Proximable, image: Vector) -> Start:
-        g_value, tiny = g.value(image), jnp.finfo(f_value.dtype).tiny
-        # The value of g may hide an indicator, but its prox cannot.
-        feasible = tree.largest(g.prox(image, jnp.full_like(f_value, tiny))) < tiny**0.5
-        is_origin = (tree.largest(x) == 0) & jnp.isfinite(f_value + g_value) & feasible
-        return cls(finite_or_zero(f_value) + finite_or_zero(g_value), is_origin)
-
-    def stake(self, value: Array) -> Array:
-        """The most that a gap may be held against, whatever the terms of F or earlier points."""
-        return jnp.maximum(jnp.abs(value), jnp.abs(self.value - value))
-
-    def is_optimal(self, lagrangian: Array, gap: Array) -> Array:
-        """Whether the duals vouch for the origin far better than for the point with this gap.
-
-        Nothing is then at stake, so no point that is merely near 0 would do as an answer.
-        """
-        return self.is_origin & (self.value == 0) & (GUARD * jnp.abs(lagrangian) < gap)
-
-    def is_attained(self, lagrangian: Array) -> Array:
-        """Whether the duals show that the origin is optimal, but for rounding."""
-        rounding = 16 * tree.epsilon(lagrangian) * jnp.abs(self.value)
-        return self.is_origin & (jnp.abs(lagrangian - self.value) < rounding)
+    g, image, y, rho = lax.stop_gradient((g, image, y, rho))
+    eps = tree.epsilon(rho)
+    # A user's prox may divide by its step, which is therefore negligible rather than 0.
+    way = image - g.prox(image, jnp.maximum(eps**2 / rho, jnp.finfo(rho.dtype).tiny))
+    rounding = ROUNDING * eps * (tree.fast_norm(image) + tree.fast_norm(y) / rho)
+    inside = jnp.isfinite(g.value(image)) & ~(tree.fast_norm(way) > rounding)
+    return jnp.where(inside, 0, tree.fast_norm(times(way, scale)))
 
 
-def to_origin(condition: Array, x: Vector) -> Vector:
-    """0 with the derivative of x if the condition holds, and else x."""
-    return tree.where(condition, x - lax.stop_gradient(x), x)
+def reported_value(g: Proximable, image: Vector, y: Vector, rho: Array) -> Array:
+    """g(image) or, outside the domain, g at the split that goes with y."""
+    rho = lax.stop_gradient(rho)
+    return g.value_near(image, g.prox(image + y / rho, 1 / rho))
 
 
-def settle(g: Proximable, image: Vector, y: Vector, s: Array) -> tuple[Array, Array]:
-    """The value to report for g(image), and the distance from `image` to the domain of g."""
-    fixed, point, dual, s = lax.stop_gradient((g, image, y, s))
-    eps = tree.epsilon(s)
-    # A user's prox may divide by α, so α is negligible rather than 0.
-    alpha = jnp.maximum(eps**2 / s, jnp.finfo(s.dtype).tiny)
-    distance = length(point - fixed.prox(point, alpha))
-    finite = jnp.isfinite(fixed.value(point))
-    inside = finite & ~(distance > 4 * eps * (length(point) + length(dual) / s))
-    value = g.value(tree.where(finite, image, g.prox(image + y / s, 1 / s)))
-    return value, jnp.where(inside, 0, distance)
+class Tangents(NamedTuple):
+    """An average of tangents: share·f(u) ≥ level + ⟨slope, u − origin⟩ at every feasible u."""
+
+    share: Array
+    level: Array
+    slope: Vector
+
+    def add(self, new: Tangents, count: Array) -> Tangents:
+        weight = RECENCY / (count + RECENCY)
+        return jax.tree.map(lambda old, new: old + weight * (new - old), self, new)
+
+    def gap(self, value: Array, least_linear: Array) -> Array:
+        """How far a value can be above the optimum, given the least ⟨slope, u − origin⟩."""
+        rounding = ROUNDING * tree.epsilon(value) * (jnp.abs(self.level) + jnp.abs(least_linear))
+        # A bound above the value shows that f is not convex, or that its subgradient is wrong.
+        return jnp.abs(value - (self.level + least_linear) / self.share) + rounding / self.share

@@ -20,6 +20,7 @@ from fomjax._engine.loop import Carry
 from fomjax._engine.solution import Solution, Status
 
 TRIALS_PER_ROUND = 8
+"""Refilling costs about one trial, and a finished lane idles for half a round."""
 
 
 def run(batch: Batch, leaves: list[Any], width: int) -> Solution:
@@ -35,8 +36,8 @@ def run(batch: Batch, leaves: list[Any], width: int) -> Solution:
 
     carries = batch.map(loop.traced_begin, leaves)
     if batch.count:
-        judge = lambda carries: batch.map(loop.traced_certify, leaves, carries)
-        carries = loop.in_passes(problem.method, iterate, judge, carries)
+        certify_all = lambda carries: batch.map(loop.traced_certify, leaves, carries)
+        carries = loop.in_passes(problem.method, iterate, certify_all, carries)
         if bar is not None:
             bar.show(jnp.sum(~carries.running), True)  # which must wait for the loop
     return batch.map(loop.traced_end, leaves, carries)

@@ -21,7 +21,16 @@ from fomjax._engine.method import Method
 from fomjax._engine.solution import Solution
 from fomjax._tracing.capture import Layout, call_compiled, compiled, pack
 
-FEWEST_LANES = 8
+FEWEST_LANES, MOST_LANES = 8, 64
+"""On a CPU. The first fills a vector register, and beyond the second a product gains no more."""
+CACHE_BYTES, DEVICE_BYTES = 2**20, 2**30
+"""The data of the lanes should fit a core's cache, or a modest share of an accelerator's memory."""
+DEVICE_LANES = range(64, 16_384 + 1, 64)
+"""Whole warps, up to about the threads of a large GPU. Not measured."""
+ROUNDS = 8
+"""A pool should be refilled so often, or its last instances leave most lanes idle."""
+COPIES = 10
+"""The iterates and their temporaries come to about so many copies of x."""
 BROAD = 64
 """A shared matrix with this many rows and columns calls for a pool, if the batch is as large: one
 product then serves all lanes, and outweighs the work on vectors."""
@@ -29,14 +38,16 @@ product then serves all lanes, and outweighs the work on vectors."""
 
 def cpu_width(count: int, instance_bytes: int, shared_bytes: int, length: int) -> int:
     """Lanes that fit the cache or weigh as much as the shared data, and are seldom left idle."""
-    width = min(max(2**20, shared_bytes) // instance_bytes, count // 8, 64)
+    width = min(max(CACHE_BYTES, shared_bytes) // instance_bytes, count // ROUNDS, MOST_LANES)
     in_kernel = (tree.LONG - 1) // length
-    return max(min(width, in_kernel) if in_kernel >= 16 else width, FEWEST_LANES) // 8 * 8
+    width = min(width, in_kernel) if in_kernel >= 2 * FEWEST_LANES else width
+    return max(width // FEWEST_LANES, 1) * FEWEST_LANES
 
 
 def accelerator_width(instance_bytes: int) -> int:
-    """Enough lanes to fill the device, within about a gigabyte."""
-    return min(max(2**30 // instance_bytes, 64), 16_384) // 64 * 64
+    """Enough lanes to fill the device."""
+    fitting = [width for width in DEVICE_LANES if width * instance_bytes <= DEVICE_BYTES]
+    return max(fitting, default=DEVICE_LANES[0])
 
 
 def run(layout: Layout, leaves: list[Any]) -> Solution:
@@ -120,9 +131,10 @@ def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
     length = max(tree.size(instance.x0), 1)
     shared = [leaf for leaf, own in zip(first, is_own, strict=True) if not own]
     shared_bytes = sum(leaf.nbytes for leaf in shared)
-    # The iterates and their temporaries come to some ten copies of x.
     footprint = (
-        sum(leaf.nbytes for leaf in first) - shared_bytes + 10 * length * problem.tol.dtype.itemsize
+        sum(leaf.nbytes for leaf in first)
+        - shared_bytes
+        + COPIES * length * problem.tol.dtype.itemsize
     )
     pool_pays = any(leaf.ndim > 1 and min(count, *leaf.shape) >= BROAD for leaf in shared)
 

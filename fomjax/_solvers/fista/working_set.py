@@ -1,9 +1,9 @@
 """FISTA on a few columns of a wide matrix, for f(x) = h(Ax) and a g that holds entries at zero.
 
-Between reviews only the entries in a working set move, so a step reads only their columns. A
-review takes the whole gradient, and admits the entries that the full step would move. The residual
-is taken only there, and is that of the full step: nothing left out can pass for converged. Where
-the point is not sparse enough, the steps use the whole matrix.
+Only the entries in a working set move, so a step reads only their columns (as in Massias, Gramfort
+and Salmon, 2018). A KKT check takes the whole gradient, and admits the entries that the full step
+would move. The residual is taken only there, and is that of the full step: nothing left out can
+pass for converged. Where the point is not sparse enough, the steps use the whole matrix.
 """
 
 from __future__ import annotations
@@ -26,11 +26,16 @@ from fomjax._tracing.entrywise import is_entrywise
 
 FEWEST_ENTRIES = 2**18
 """A smaller matrix stays in the cache, where products with all of it cost little."""
-PERIOD, FALL = 20, 0.1
-"""A review is due after this many steps. It comes sooner if the set's own residual reaches `tol`
+CHECK_INTERVAL, FALL = 20, 0.1
+"""A check is due after this many steps. It comes sooner if the set's own residual reaches `tol`
 or, after a change of the set, falls by this factor."""
 CROWDED, ROOMY = 0.95, 0.7
 """The share of the set above which the whole matrix is used, and below which the set is again."""
+COLUMN_SHARE, ROW_FACTOR, ALIGNMENT = 5, 1.5, 16
+"""The set holds one column in 5, or steps gain little. A lasso has a solution with no more
+non-zeros than rows, and iterates have some more. It fills whole cache lines."""
+FIRST_SHARE = 4
+"""The first check fills one part in this of the set, and later ones double the support."""
 
 
 class Columns(NamedTuple):
@@ -51,46 +56,52 @@ class Columns(NamedTuple):
         return self.places < self.entries.size
 
 
-class Plan(NamedTuple):
-    """When to review, and what the last review found.
+class Schedule(NamedTuple):
+    """When to check, and what the last check found.
 
     Attributes:
-        narrow: Whether the steps use the working set.
-        room: The count of non-zeros below which they go back to it. It falls at each failure.
-        age: The steps since the review, or 0 if one is due.
-        goal: The set's own residual at which the next is due. A review leaves a factor here.
-        excess: The length of the full step over that of its part in the set.
+        restricted: Whether the steps use the working set.
+        max_support: The non-zeros below which they go back to it. It falls at each failure.
+        age: The steps since the check, or 0 if one is due.
+        goal: The set's own residual at which the next is due. A check leaves a factor here.
+        full_over_own: The length of the full step over that of its part in the set.
         residual: That of the last full step.
     """
 
-    narrow: Scalar
-    room: Scalar
+    restricted: Scalar
+    max_support: Scalar
     age: Scalar
     goal: Scalar
-    excess: Scalar
+    full_over_own: Scalar
     residual: Scalar
 
 
-class _Narrowed(NamedTuple):
+class State(NamedTuple):
+    iterate: Any
+    schedule: Schedule
+    columns: Columns
+
+
+class _Restricted(NamedTuple):
     """A as a step sees it: zero outside the working set, if that is in use."""
 
     matrix: Array
     columns: Columns
-    narrow: Array
+    restricted: Array
 
     def forward(self, x: Vector) -> Vector:
         (v,), (part, entries, _) = jax.tree.leaves(x), self.columns
         few = lambda: part @ v.at[entries].get(mode="promise_in_bounds")
-        return Vector(lax.cond(self.narrow, few, lambda: self.matrix @ v))
+        return Vector(lax.cond(self.restricted, few, lambda: self.matrix @ v))
 
     def adjoint(self, y: Vector) -> Vector:
         part, _, places = self.columns
         few = lambda: (y.tree @ part).at[places].get(mode="fill", fill_value=0)
-        return Vector(lax.cond(self.narrow, few, lambda: y.tree @ self.matrix))
+        return Vector(lax.cond(self.restricted, few, lambda: y.tree @ self.matrix))
 
 
 class WorkingSet(Method):
-    """`fista`, with the same memory and, within `tol`, the same answer."""
+    """`fista`, with the same state and, within `tol`, the same answer."""
 
     name: ClassVar = "fista"
     _static: ClassVar = ("capacity",)
@@ -98,46 +109,54 @@ class WorkingSet(Method):
     def __init__(self, fista: Any, matrix: Array, capacity: int, tol: Array) -> None:
         self.fista, self.matrix, self.capacity, self.tol = fista, matrix, capacity, tol
 
-    def init(self, x0: Vector, warm_state: Any) -> tuple[Any, Plan, Columns]:
+    def init(self, x0: Vector, warm_state: Any) -> State:
         (rows, length), size, dtype = self.matrix.shape, self.capacity, self.matrix.dtype
         places = jnp.full(length, size, jnp.int32)
         columns = Columns(jnp.zeros((rows, size), dtype), jnp.zeros(size, jnp.int32), places)
-        plan = Plan(True, ROOMY * size, 0, 0.0, 1.0, jnp.inf)
-        return self.fista.init(x0, warm_state), plan, columns
+        schedule = Schedule(True, ROOMY * size, 0, 0.0, 1.0, jnp.inf)
+        return State(self.fista.init(x0, warm_state), schedule, columns)
 
-    def step(self, state: tuple[Any, Plan, Columns]) -> tuple[Any, Report]:
-        iterate, plan, columns = state
-        support = (iterate.point.x.tree != 0) | (iterate.other.x.tree != 0)
-        narrow = plan.narrow | (jnp.sum(support, dtype=jnp.int32) < plan.room)
-        due = narrow & (plan.age == 0)
-        review = lambda found: self._review(iterate, support, *found)
-        plan, columns = control.lazy_cond(due, review, (plan._replace(narrow=narrow), columns))
+    def step(self, state: State) -> tuple[Any, Report]:
+        iterate, schedule, columns = state
+        support = (iterate.point.x.tree != 0) | (iterate.previous.x.tree != 0)
+        restricted = schedule.restricted | (
+            jnp.sum(support, dtype=jnp.int32) < schedule.max_support
+        )
+        due = restricted & (schedule.age == 0)
+        kkt_check = lambda found: self._kkt_check(iterate, support, *found)
+        schedule, columns = control.lazy_cond(
+            due, kkt_check, (schedule._replace(restricted=restricted), columns)
+        )
 
-        f = self.fista.f._replace(A=_Narrowed(self.matrix, columns, plan.narrow))
+        f = self.fista.f._replace(A=_Restricted(self.matrix, columns, schedule.restricted))
         iterate, report = self.fista._replace(f=f).step(iterate)
 
-        own, is_full = report.residual, plan.age == 0
-        excess = jnp.where(plan.narrow, plan.excess, 1)
-        residual = jnp.where(is_full | jnp.isnan(own), own * excess, plan.residual)
-        goal = jnp.where(is_full, own * plan.goal, plan.goal)
-        is_fresh = plan.narrow & (plan.age < PERIOD) & (own > jnp.maximum(goal, self.tol))
-        later = plan._replace(
-            age=jnp.where(is_fresh, plan.age + 1, 0), goal=goal, residual=residual
+        own, is_full = report.residual, schedule.age == 0
+        full_over_own = jnp.where(schedule.restricted, schedule.full_over_own, 1)
+        residual = jnp.where(is_full | jnp.isnan(own), own * full_over_own, schedule.residual)
+        goal = jnp.where(is_full, own * schedule.goal, schedule.goal)
+        is_fresh = (
+            schedule.restricted
+            & (schedule.age < CHECK_INTERVAL)
+            & (own > jnp.maximum(goal, self.tol))
         )
-        plan = tree.where(report.accepted, later, plan)
-        return (iterate, plan, columns), report._replace(residual=residual)
+        later = schedule._replace(
+            age=jnp.where(is_fresh, schedule.age + 1, 0), goal=goal, residual=residual
+        )
+        schedule = tree.where(report.accepted, later, schedule)
+        return State(iterate, schedule, columns), report._replace(residual=residual)
 
-    def _review(
-        self, iterate: Any, support: Array, plan: Plan, columns: Columns
-    ) -> tuple[Plan, Columns]:
+    def _kkt_check(
+        self, iterate: Any, support: Array, schedule: Schedule, columns: Columns
+    ) -> tuple[Schedule, Columns]:
         t, (y, _, _) = iterate.search.step, self.fista.extrapolate(iterate)
         metric, g = factors(iterate), self.fista.g
-        pull = t * times(self.fista.f.gradient(y)[0], metric).tree
+        gradient_step = t * times(self.fista.f.gradient(y)[0], metric).tree
         prox = lambda v: prox_in(g, Vector(v), Vector(0 * v), t, metric).tree
         length = lambda v: jnp.abs(times(Vector(v), weights(metric)).tree)
-        move = length(prox(y.x.tree - pull) - y.x.tree)
+        move = length(prox(y.x.tree - gradient_step) - y.x.tree)
         # An entry may be left out only if it is at a kink of g, and so stays there unless pulled.
-        nudge = jnp.full_like(pull, jnp.finfo(t.dtype).tiny ** 0.5)
+        nudge = jnp.full_like(gradient_step, jnp.finfo(t.dtype).tiny ** 0.5)
         has_kink = (prox(0 * nudge) == 0) & ((prox(nudge) == 0) | (prox(-nudge) == 0))
         needed = support | ~has_kink
         count = jnp.sum(needed, dtype=jnp.int32)
@@ -146,19 +165,21 @@ class WorkingSet(Method):
 
         def choose(columns: Columns) -> Columns:
             share = lambda v: divide(v, jnp.max(v))
-            score = jnp.where(move != 0, 1 + share(move), share(length(prox(-2 * pull))))
+            score = jnp.where(move != 0, 1 + share(move), share(length(prox(-2 * gradient_step))))
             # Admitting all that fit would fill the set with entries that later leave.
-            wanted = jnp.maximum(2 * count, self.capacity // 4)
+            wanted = jnp.maximum(2 * count, self.capacity // FIRST_SHARE)
             return self._best(jnp.where(needed, 3, score), wanted)
 
         columns = control.lazy_cond(lacks & ~crowded, choose, columns)
         move = divide(move, jnp.max(move))
         inside, outside = (jnp.sum(move**2, where=part) for part in (columns.holds, ~columns.holds))
-        excess = jnp.where(outside == 0, 1, jnp.sqrt(1 + outside / inside))
+        full_over_own = jnp.where(outside == 0, 1, jnp.sqrt(1 + outside / inside))
         goal = jnp.where(lacks, FALL, 0)
-        room = plan.room * jnp.where(crowded, ROOMY, 1)
-        reviewed = plan._replace(narrow=~crowded, room=room, goal=goal, excess=excess)
-        return tree.cast_like(reviewed, plan), columns
+        max_support = schedule.max_support * jnp.where(crowded, ROOMY, 1)
+        checked = schedule._replace(
+            restricted=~crowded, max_support=max_support, goal=goal, full_over_own=full_over_own
+        )
+        return tree.cast_like(checked, schedule), columns
 
     def _best(self, score: Array, count: Array) -> Columns:
         size = self.capacity
@@ -171,11 +192,15 @@ class WorkingSet(Method):
         part = jnp.take_along_axis(self.matrix, where, 1, mode="promise_in_bounds")
         return Columns(part, entries, places)
 
-    def result(self, state: tuple[Any, Plan, Columns]) -> Result:
-        return self.fista.result(state[0])
+    def result(self, state: State) -> Result:
+        return self.fista.result(state.iterate)
 
-    def certificate(self, state: tuple[Any, Plan, Columns]) -> Certificate:
-        return self.fista.certificate(state[0])
+    @property
+    def has_certificate(self) -> bool:
+        return self.fista.has_certificate
+
+    def certificate(self, state: State) -> Certificate:
+        return self.fista.certificate(state.iterate)
 
 
 def with_working_set(fista: Any, tol: Array) -> WorkingSet | None:
@@ -191,6 +216,5 @@ def with_working_set(fista: Any, tol: Array) -> WorkingSet | None:
     rows, length = matrix.shape
     if rows > length or matrix.size <= FEWEST_ENTRIES:
         return None
-    # A lasso has a solution with no more non-zeros than rows. The set fills whole cache lines.
-    capacity = -(-min(length // 5, 3 * rows // 2) // 16) * 16
+    capacity = -(-min(length // COLUMN_SHARE, int(ROW_FACTOR * rows)) // ALIGNMENT) * ALIGNMENT
     return WorkingSet(fista._replace(f=f), matrix, capacity, tol)

@@ -1,73 +1,67 @@
-"""Nested FISTA: monotone FISTA on φ(f(x)) + g(Ax), with f linearised inside φ at each step."""
+"""Nested FISTA (Beck and Guttman-Beck, 2019). With the Jacobian J of f at y, and a step τ = 1/M,
+
+    z = argmin φ(f(y) + J(z − y)) + g(Az) + ‖z − y‖²/(2τ),   x⁺ = the better of x and z,
+    t⁺ = (1 + √(1 + 4t²))/2,   y⁺ = x⁺ + (t/t⁺)(z − x⁺) + ((t − 1)/t⁺)(x⁺ − x).
+
+`restart` drops the momentum when it points uphill or z is worse (O'Donoghue and Candès, 2015).
+"""
 
 from __future__ import annotations
 
+import math
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import checks, tree
+from fomjax._base import tree
 from fomjax._base.random import noise_like
 from fomjax._base.scalars import first_usable
-from fomjax._base.tree import Map, PyTree, Scalar, Vector
-from fomjax._components import dual_step as ds
+from fomjax._base.tree import Scalar, Vector
 from fomjax._components import resuming
-from fomjax._components.dual_step import length
-from fomjax._components.duality import conjugate_prox
-from fomjax._components.line_search import Backtracking, Search, StepRule, Trial, step_rule
-from fomjax._components.scaling import natural_units
+from fomjax._components.line_search import Search, StepRule, Trial, step_rule
+from fomjax._components.momentum import Momentum, extrapolate, unless_undefined
+from fomjax._components.scaling import natural_scales
 from fomjax._components.stopping import certificates, gap
-from fomjax._components.stopping.gap import Start
-from fomjax._engine import options
+from fomjax._components.stopping.origin import Start, has_vanished, to_origin
 from fomjax._engine.accuracy import Certificate
-from fomjax._engine.method import RUNNING, Method, Report, Result, Splitting
-from fomjax._engine.options import Callback, Options, spell_checked
-from fomjax._engine.solution import Solution, Status
-from fomjax._engine.solve import solve
-from fomjax._oracles import user
-from fomjax._oracles.jacobian import linearisation_oracle
+from fomjax._engine.method import Method, Report, Result, Snapshot, Splitting
+from fomjax._engine.solution import Status
 from fomjax._oracles.linear import Linear
 from fomjax._oracles.proximable import Proximable
-from fomjax._oracles.smooth import Bend
-from fomjax._solvers.fista.method import Momentum
-from fomjax._solvers.nested_fista import residual as nr
-from fomjax._solvers.nested_fista.subproblem import Block, Subproblem, Warm, block
-from fomjax._terms.function import as_function
+from fomjax._oracles.smooth import Curvature
+from fomjax._solvers.nested_fista import residual
+from fomjax._solvers.nested_fista.subproblem import Block, Subproblem, WarmStart, block
 from fomjax._tracing.capture import Oracle
 
 
 class NestedFistaState(NamedTuple):
-    """What a later solve needs.
+    """The loop's state, and what a later solve needs.
 
     Attributes:
-        value, distance: F(x), and the infeasibility when the solve ended. A later solve only
-            compares them, to tell whether the data have changed.
+        duals, scales: Those of φ and of g.
+        value, distance: F(x), and the distance from Ax to the domain of g.
+        inner_steps: Those of the last inner solve.
     """
 
     x: Vector
-    other: Vector
+    x_prev: Vector
     momentum: Momentum
     search: Search
-    warm: Warm
-    scales: nr.Scales
+    warm: WarmStart
+    kept: residual.State
     duals: tuple[Vector, ...]
-    units: tuple[Array, ...]
+    scales: tuple[Array, ...]
     start: Start
     value: Array
-    distance: Array | None = None
-
-
-class Iterate(NamedTuple):
-    """The memory, and what is known of its x.
-
-    Attributes:
-        distance: From Ax to the domain of g.
-    """
-
-    warm_state: NestedFistaState
     distance: Array
-    residual: Scalar
+    inner_steps: Scalar = 0
+    last_residual: Scalar = math.inf
+
+    @property
+    def prox_steps(self) -> list[Array]:
+        """Those of φ and g that go with the step τ."""
+        return [self.search.step * scale * scale for scale in self.scales]
 
 
 class NestedFista(Method):
@@ -77,11 +71,10 @@ class NestedFista(Method):
         g_role: "block" if g has a block of the inner dual, "prox" if A is the identity and z
             comes from the prox of g, and "none" if there is no g.
         supplied: Whether the Jacobian is the user's, and so may disagree with the values.
-        bounded: Whether the inner loop has a fixed length, as reverse mode needs.
     """
 
     name: ClassVar = "nested_fista"
-    _static: ClassVar = ("g_role", "inner_max_iter", "supplied", "bounded")
+    _static: ClassVar = ("g_role", "restart", "inner_max_iter", "supplied", "unrolled")
 
     def __init__(
         self,
@@ -89,15 +82,61 @@ class NestedFista(Method):
         f: Oracle,
         g: Proximable,
         A: Linear,
-        g_role: str,
         rule: StepRule,
+        *,
+        g_role: str,
+        supplied: bool,
+        restart: bool,
         inner_max_iter: int,
         inner_tol: Scalar,
-        supplied: bool,
     ) -> None:
         self.phi, self.f, self.g, self.A, self.g_role, self.rule = phi, f, g, A, g_role, rule
         self.inner_max_iter, self.inner_tol, self.supplied = inner_max_iter, inner_tol, supplied
-        self.inner_rule, self.bounded = step_rule(None, inner_tol.dtype), False
+        self.inner_rule, self.restart, self.unrolled = (
+            step_rule(None, inner_tol.dtype),
+            restart,
+            False,
+        )
+
+    def step(self, state: NestedFistaState) -> tuple[NestedFistaState, Report]:
+        x, tau, has_momentum = state.x, state.search.step, state.momentum.numerator != 0
+        t, beta = state.momentum.coefficients(tau)
+        y = extrapolate(x, state.x_prev, beta)
+        blocks = self._blocks(y)
+        z, answer, duals, splits = self._subproblem(blocks, y, tau, state.warm)
+        scales = answer.scales + state.scales[len(answer.scales) :]
+
+        trial, uphill, terms, measured = self._measure(state, blocks, y, z, duals, splits)
+        defined = tree.all_finite(blocks[0].offset) & (answer.status != int(Status.NON_FINITE))
+        result = self.rule.accept(state.search, trial, self.supplied)
+        accepted, status, search = unless_undefined(result, state.search, defined, has_momentum)
+
+        z = to_origin(measured.vanishes, z)
+        value, distance = self._objective(z, duals, scales, tau)
+        # An infeasible point's value may lie below the optimum, so it carries an exact penalty.
+        penalty = 2 * terms.dual_norm[1] * (state.distance - distance)
+        worse = value > state.value + penalty + measured.value_rounding
+        # Without momentum only an inexact inner solve makes z worse, and the next will be better.
+        worse &= has_momentum | (self.rule.descends & (state.distance == 0))
+        if self.rule.descends:
+            limit = residual.largest_factor(measured.state, terms, trial, tau, answer.error, worse)
+            search = search._replace(
+                step=jnp.where(defined, jnp.minimum(search.step, limit * tau), tau)
+            )
+
+        new = state._replace(search=search, warm=answer.warm, kept=measured.state)
+        new = new._replace(duals=duals, scales=scales, inner_steps=answer.steps)
+        momentum = Momentum.after_move(t, tau).reset(self.restart & uphill)
+        moved = new._replace(x=z, x_prev=x, momentum=momentum, value=value, distance=distance)
+        passed = new._replace(x_prev=z, momentum=Momentum.after_pass(t, tau).reset(self.restart))
+        new = tree.where(worse, passed, moved)
+        fresh = jnp.where(answer.error < jnp.inf, measured.value, jnp.inf)
+        new = new._replace(last_residual=jnp.where(worse, state.last_residual, fresh))
+        retry = state._replace(search=search, momentum=state.momentum.reset(~defined))
+        report = Report(
+            new.value, new.last_residual, measured.rounding_error, tau, accepted, status
+        )
+        return tree.where(accepted, new, retry), report
 
     @property
     def _domain(self) -> Proximable | None:
@@ -108,185 +147,145 @@ class NestedFista(Method):
         A = self.A
         return [block(self.phi, *self.f(y)), block(self.g, A.forward(y), A.forward, A.adjoint)]
 
-    def _objective(self, x: Vector, dual: Vector, unit: Array, tau: Array) -> tuple[Array, Array]:
-        """F(x), and the distance from Ax to the domain of g, which has this dual and unit."""
-        g_value, distance = gap.settle(self.g, self.A.forward(x), dual, 1 / (tau * unit) / unit)
-        return self.phi.value(self.f(x).value) + g_value, distance
+    def _subproblem(self, blocks: list[Block], y: Vector, tau: Array, warm: WarmStart) -> Any:
+        """z, how its solve ended, and the duals and splits of φ and g."""
+        problem = Subproblem(blocks[: len(warm.duals)], self._domain, y, tau, warm)
+        answer = problem.solve(self.inner_rule, self.inner_max_iter, self.inner_tol, self.unrolled)
+        ahead, duals, splits = y + tau * answer.direction, answer.warm.duals, answer.splits
+        if self.g_role == "block":
+            return ahead, answer, duals, splits
+        z = ahead if self._domain is None else self.g.prox(ahead, tau)
+        g_dual = tree.zeros_like(blocks[1].offset) if self._domain is None else (ahead - z) / tau
+        return z, answer, (*duals, g_dual), (*splits, self.A.forward(z))
 
-    def init(self, x0: Vector, warm_state: NestedFistaState | None) -> Iterate:
+    def _objective(self, x: Vector, duals: Any, scales: Any, tau: Array) -> tuple[Array, Array]:
+        """F(x), and the distance from Ax to the domain of g."""
+        at_x = self.g, self.A.forward(x), duals[1], 1 / (tau * scales[1]) / scales[1]
+        return self.phi.value(self.f(x).value) + gap.reported_value(*at_x), gap.infeasibility(*at_x)
+
+    def _measure(self, state: NestedFistaState, blocks: list[Block], *step: Any) -> Any:
+        """The step as the line search sees it, whether to restart, and how good z is."""
+        (fixed, blocks, state), (y, z, duals, splits) = lax.stop_gradient(
+            ((self, blocks, state), step)
+        )
+        at_y, at_z, d, w, tau = blocks[0], fixed.f(z), z - y, duals[0], state.search.step
+        terms = residual.Terms.at(blocks, (at_z.value, fixed.A.forward(z)), splits, duals)
+        change = at_z.adjoint(w) - at_y.adjoint(w)
+        true, model = fixed.phi.value(at_z.value), fixed.phi.value(at_y.offset + at_y.forward(d))
+        magnitude = jnp.abs(true) + jnp.abs(model) + jnp.sum(terms.cancelling)
+        curvature = Curvature(true - model, tree.inner(change, d) / 2, magnitude)
+        trial = Trial(curvature, tree.fast_norm(d), tree.fast_norm(z), tau * terms.grad_norm)
+        uphill = tree.inner(d / first_usable(trial.step_norm, 1), z - state.x) < 0
+        measured = residual.measure(
+            state.kept, state.start, terms, trial, tree.fast_norm(change), tau
+        )
+        return trial, uphill, terms, measured
+
+    def _cold_start(self, x0: Vector) -> NestedFistaState:
+        fixed, x = lax.stop_gradient((self, x0))
+        of_phi, of_g = blocks = fixed._blocks(x)
+        duals, kept, step = residual.estimate_scales(blocks, x)
+        start = Start.at(x, fixed.phi.value(of_phi.offset), fixed.g, of_g.offset)
+        search, inner = self.rule.start(step), self.inner_rule.start(jnp.ones_like(step))
+        parts = duals if self.g_role == "block" else duals[:1]
+        warm = WarmStart(parts, parts, Momentum.none(inner.step), inner)
+        scales = tuple(first_usable(b.row_norm, 1) for b in blocks)
+        value, distance = self._objective(x0, duals, scales, search.step)
+        return NestedFistaState(
+            x0,
+            x0,
+            Momentum.none(search.step),
+            search,
+            warm,
+            kept,
+            duals,
+            scales,
+            start,
+            value,
+            distance,
+        )
+
+    def init(self, x0: Vector, warm_state: NestedFistaState | None) -> NestedFistaState:
         if warm_state is None:
-            return self._begin_at(x0)
+            return self._cold_start(x0)
         fixed, old = lax.stop_gradient((self, warm_state))
 
         def penalised(x: Vector) -> Array:
-            value, distance = fixed._objective(x, old.duals[1], old.units[1], old.search.step)
-            return value + jnp.where(distance > 0, 2 * length(old.duals[1]) * distance, 0)
+            value, distance = fixed._objective(x, old.duals, old.scales, old.search.step)
+            return value + jnp.where(distance > 0, 2 * tree.fast_norm(old.duals[1]) * distance, 0)
 
-        x, is_warm, _ = resuming.choose_point(
-            penalised, self._domain, x0, warm_state.x, warm_state.value
-        )
-        fresh = self._begin_at(x)
-        new = fresh.warm_state
+        x, is_warm, _ = resuming.choose_point(penalised, self._domain, x0, warm_state.x, old.value)
+        new = self._cold_start(x)
         same = is_warm & resuming.unchanged(
-            (new.value, fresh.distance), (warm_state.value, warm_state.distance), loosely=True
+            (new.value, new.distance), (old.value, old.distance), loosely=True
         )
-        # The duals are judged by their pull on x, since a set has no slope of its own.
-        pull = lambda m: sum(unit * length(y) for unit, y in zip(new.units, m.duals, strict=True))
-        keeps = is_warm & (same | resuming.is_in_scale(pull(old), pull(new)))
-        kept = warm_state._replace(
+        # The duals are judged by their effect on x, since a set has no slope of its own.
+        effect = lambda duals: sum(
+            s * tree.fast_norm(y) for s, y in zip(new.scales, duals, strict=True)
+        )
+        keeps = is_warm & (same | resuming.is_in_scale(effect(old.duals), effect(new.duals)))
+        resumed = warm_state._replace(
             search=resuming.choose_search(self.rule, new.search, warm_state.search, is_warm, same),
-            scales=tree.where(same, warm_state.scales, new.scales),
-            start=tree.where(same, warm_state.start, new.start),
+            kept=tree.where(same, old.kept, new.kept),
+            start=tree.where(same, old.start, new.start),
             value=new.value,
-            distance=None,
+            distance=new.distance,
+            last_residual=new.last_residual,
         )
-        return fresh._replace(warm_state=tree.where(keeps, kept, new))
+        return tree.where(keeps, resumed, new)
 
-    def _begin_at(self, x0: Vector) -> Iterate:
-        fixed, x = lax.stop_gradient((self, x0))
-        blocks = fixed._blocks(x)
-        duals, scales, estimate = nr.survey(blocks, x)
-        start = Start.at(x, fixed.phi.value(blocks[0].offset), fixed.g, blocks[1].offset)
-        search = self.rule.start(estimate, None)
-        parts = duals[: 1 + (self.g_role == "block")]
-        inner = self.inner_rule.start(jnp.ones_like(estimate), None)
-        warm = Warm(parts, parts, ds.no_momentum(inner), inner)
-        units = tuple(first_usable(b.gain, 1) for b in blocks)
-        value, distance = self._objective(x0, duals[1], units[1], search.step)
-        known = search, warm, scales, duals, units, start
-        warm_state = NestedFistaState(x0, x0, ds.no_momentum(search), *known, value)
-        return Iterate(warm_state, distance, jnp.inf)
+    def result(self, state: NestedFistaState) -> Result:
+        dual = Vector(tuple(part.tree for part in state.duals))
+        return Result(state.x, state.value, state, dual, state.distance)
 
-    def step(self, state: Iterate) -> tuple[Iterate, Report]:
-        x, other, momentum, search, warm, scales, _, units, start, last_value, _ = state.warm_state
-        tau, has_momentum = search.step, momentum.lead != 0
-        t = momentum.next_t(tau)
-        y = x + (momentum.lead / t) * (x - other)
+    def snapshot(self, state: NestedFistaState) -> Snapshot:
+        """Its figures are the "inner_step" and the "inner_steps" of the last inner solve."""
+        figures = {"inner_step": state.warm.search.step, "inner_steps": state.inner_steps}
+        return super().snapshot(state)._replace(figures=figures)
 
-        blocks = self._blocks(y)
-        inside = self._domain
-        problem = Subproblem(blocks[: len(warm.duals)], inside, y, tau, warm)
-        answer = problem.solve(self.inner_rule, self.inner_max_iter, self.inner_tol, self.bounded)
-        ahead = y + tau * answer.force
-        z = ahead if inside is None else inside.prox(ahead, tau)
-        duals, splits, units = answer.warm.duals, answer.splits, (*answer.units, units[1])[:2]
-        if self.g_role != "block":
-            g_dual = tree.zeros_like(blocks[1].offset) if inside is None else (ahead - z) / tau
-            duals, splits = (*duals, g_dual), (*splits, self.A.forward(z))
-
-        seen = lax.stop_gradient((self, blocks[0][1:4], x, y, z, duals, splits, tau))
-        gains = [b.gain for b in blocks]
-        trial, uphill, found = NestedFista._measure(*seen, gains)
-        measure = nr.measure(scales, start, found, lax.stop_gradient(tau))
-        accepted, status, searched = self.rule.judge(search, trial, self.supplied)
-
-        z = gap.to_origin(measure.vanishes, z)
-        value, distance = self._objective(z, duals[1], units[1], tau)
-        # An infeasible point's value may lie below the optimum, so it carries an exact penalty.
-        penalty = 2 * found.duals[1] * (state.distance - distance)
-        worse = value > last_value + penalty + measure.rounding
-        # Without momentum only an inexact inner solve makes z worse, and the next will be better.
-        worse &= has_momentum | (self.rule.descends & (state.distance == 0))
-        if self.rule.descends:
-            limit = nr.pace(measure.scales, found, tau, answer.error, worse)
-            searched = searched._replace(step=jnp.minimum(searched.step, limit * tau))
-        known = searched, answer.warm, measure.scales, duals, units, start
-        moved = NestedFistaState(z, x, Momentum(t, t - 1, tau).reset(uphill), *known, value)
-        stayed = NestedFistaState(x, x, ds.no_momentum(search), *known, last_value)
-        residual = jnp.where(answer.error < jnp.inf, measure.residual, jnp.inf)
-        new = tree.where(
-            worse, state._replace(warm_state=stayed), Iterate(moved, distance, residual)
-        )
-
-        # Momentum may carry y out of the domain of f. The next trial then starts from x itself.
-        defined = tree.all_finite(blocks[0].offset) & (answer.status != int(Status.NON_FINITE))
-        retry = state.warm_state._replace(
-            search=tree.where(defined, searched, search), momentum=momentum.reset(~defined)
-        )
-        status = jnp.where(defined, status, jnp.where(has_momentum, RUNNING, Status.NON_FINITE))
-        accepted &= defined
-        report = Report(new.warm_state.value, new.residual, measure.noise, tau, accepted, status)
-        return tree.where(accepted, new, state._replace(warm_state=retry)), report
-
-    def _measure(
-        self,
-        at_y: tuple[Vector, Map, Map],
-        x: Vector,
-        y: Vector,
-        z: Vector,
-        duals: tuple[Vector, ...],
-        splits: tuple[Vector, ...],
-        tau: Array,
-        gains: list[Array],
-    ) -> tuple[Trial, Array, nr.Findings]:
-        """The step as the line search sees it, whether to restart, and how good z is."""
-        (f_y, forward, adjoint), at_z, d = at_y, self.f(z), z - y
-        images, turn = (at_z.value, self.A.forward(z)), at_z.adjoint(duals[0]) - adjoint(duals[0])
-        found = nr.inspect((self.phi, self.g), gains, images, splits, duals, z, d, turn)
-        true, model = self.phi.value(at_z.value), self.phi.value(f_y + forward(d))
-        magnitude = jnp.abs(true) + jnp.abs(model) + found.terms
-        bend = Bend(true - model, tree.inner(turn, d) / 2, magnitude)
-        uphill = tree.inner(d / first_usable(found.move, 1), z - x) < 0
-        return Trial(bend, found.move, found.size, tau * found.slope), uphill, found
-
-    def result(self, state: Iterate) -> Result:
-        warm_state = state.warm_state
-        dual = Vector(tuple(part.tree for part in warm_state.duals))
-        return Result(
-            warm_state.x,
-            warm_state.value,
-            warm_state._replace(distance=state.distance),
-            dual,
-            state.distance,
-        )
-
-    def certificate(self, state: Iterate) -> Certificate:
-        x, (w, y), value = state.warm_state.x, state.warm_state.duals, state.warm_state.value
-        at_x, image = self.f(x), self.A.forward(x)
-        slope = at_x.adjoint(w)
-        bound = certificates.linearised_gap(self.phi, at_x.value, -w, value)
-        cancelled = certificates.overlap(at_x.value, w) + certificates.overlap(x, slope)
-
-        def random_slope(seed: Array) -> Vector:
-            of_f = self.f(certificates.nearby(x, seed)).adjoint(noise_like(w, seed)) * length(w)
-            if self.g_role != "block":
-                return of_f
-            return of_f + self.A.adjoint(noise_like(y, seed)) * length(y)
-
-        violation = 0 * value
-        if self.g_role == "block":
+    def certificate(self, state: NestedFistaState) -> Certificate:
+        x, (w, y), value = state.x, state.duals, state.value
+        at_x, image, has_block = self.f(x), self.A.forward(x), self.g_role == "block"
+        slope = of_phi = at_x.adjoint(w)
+        bound, violation = certificates.linearised_gap(self.phi, at_x.value, -w, value), 0 * value
+        if has_block:
             of_g, z = certificates.split_gap(self.g, image, y, value)
             slope, bound = slope + self.A.adjoint(y), bound + of_g
             violation = certificates.row_violation(self.A.forward, x, image, z)
+
+        def random_slope(seed: Array) -> Vector:
+            of_f = self.f(certificates.nearby(x, seed)).adjoint(
+                noise_like(w, seed)
+            ) * tree.fast_norm(w)
+            return (
+                of_f + self.A.adjoint(noise_like(y, seed)) * tree.fast_norm(y)
+                if has_block
+                else of_f
+            )
+
         inside = self._domain or Proximable(None, "g", x)
         bound += certificates.linearised_gap(
-            inside, x, slope, value, natural_units(random_slope, x)
+            inside, x, slope, value, natural_scales(random_slope, x)
         )
-        terms = lambda x: (self.phi.value(self.f(x).value), self.g.value(self.A.forward(x)))
-        first = jnp.abs(state.warm_state.start.value)
-        scale = state.warm_state.scales.size + state.warm_state.search.step * length(
-            at_x.adjoint(w)
+        is_origin = state.start.is_origin & (tree.largest(x) == 0) & (value == 0)
+        length = state.kept.scales.primal + state.search.step * tree.fast_norm(of_phi)
+        return certificates.certificate(
+            value,
+            jnp.where(is_origin, 0, bound),
+            x,
+            lambda x: (self.phi.value(self.f(x).value), self.g.value(self.A.forward(x))),
+            [(at_x.value, w), (x, of_phi)],
+            domain=self._domain,
+            vanished=has_vanished(tree.fast_norm(x), length),
+            value_scale=jnp.abs(state.start.value),
+            violation=violation,
         )
-        vanished = certificates.has_vanished(length(x), scale)
-        sizes = certificates.term_sizes(terms, x, vanished * first, cancelled, self._domain)
-        is_origin = state.warm_state.start.is_origin & (tree.largest(x) == 0) & (value == 0)
-        bound = jnp.where(is_origin, 0, bound)
-        return Certificate(value, bound, sizes, jnp.where(vanished, 0, violation))
 
     def for_unrolling(self) -> Self:
-        return self._replace(bounded=True)
-
-    def _shifted(self, x: Vector, dual: Vector, warm_state: NestedFistaState) -> list[Any]:
-        """Each term, with the arguments at which its prox gives back its image at a solution."""
-        images, alphas = (self.f(x).value, self.A.forward(x)), self._alphas(warm_state)
-        parts = zip((self.phi, self.g), images, dual.tree, alphas, strict=True)
-        return [(h, image + alpha * Vector(y), alpha) for h, image, y, alpha in parts]
-
-    def _alphas(self, warm_state: NestedFistaState) -> list[Array]:
-        return [warm_state.search.step * unit * unit for unit in warm_state.units]
+        return self._replace(unrolled=True)
 
     def splitting(self, warm_state: NestedFistaState) -> Splitting:
-        steps = tuple(1 / alpha for alpha in self._alphas(warm_state))
+        steps = tuple(1 / alpha for alpha in warm_state.prox_steps)
 
         def forward(x: Vector, dual: Vector) -> tuple[Vector, Vector]:
             f, (of_phi, of_g) = self.f(x), map(Vector, dual.tree)
@@ -295,82 +294,13 @@ class NestedFista(Method):
 
         def backward(v: Vector, w: Vector) -> tuple[Vector, Vector]:
             parts = zip((self.phi, self.g), w.tree, steps, strict=True)
-            return v, Vector(tuple(conjugate_prox(h.prox, Vector(p), s).tree for h, p, s in parts))
+            return v, Vector(tuple(h.conjugate_prox(Vector(p), s).tree for h, p, s in parts))
 
         return Splitting(forward, backward, (warm_state.search.step, Vector(steps)))
 
-    def lagrangian(self, fixed: Self, x: Vector, dual: Vector, warm_state: Any) -> Scalar:
-        return sum(h.envelope(a, alpha) for h, a, alpha in self._shifted(x, dual, warm_state))
-
-
-@spell_checked
-def nested_fista(
-    phi: Any,
-    f: Any,
-    g: Any,
-    A: Any,
-    x0: PyTree,
-    *,
-    step: Scalar | Backtracking | None = None,
-    inner_max_iter: int = 50,
-    inner_tol: Scalar = 1e-3,
-    max_iter: int = 10_000,
-    tol: Scalar | None = None,
-    history: bool = False,
-    progress: bool = False,
-    callback: Callback | None = None,
-    state: Any = None,
-    diff: str = "implicit",
-    lanes: int | str | None = "auto",
-) -> Solution:
-    """Minimise φ(f(x)) + g(Ax) by nested FISTA (Beck and Guttman-Beck, 2019).
-
-    From FISTA's extrapolated point y, with the Jacobian J of f there and a step τ = 1/M, it takes
-
-        z = argmin φ(f(y) + J(z − y)) + g(Az) + ‖z − y‖²/(2τ)
-
-    by a warm-started `fdpg`, and keeps the better of z and the last iterate. With exact inner
-    solves the objective's error falls as O(1/k²). `Solution.dual` is the pair of a subgradient of
-    φ at f(x) and one of g at Ax.
-
-    Args:
-        phi: A finite convex `Function` with a prox, non-decreasing in each entry of f that is not
-            affine. Otherwise the problem is not convex, and a converged point is a stationary one.
-        f: A function that returns an array, each entry smooth and convex. Its Jacobian is never
-            formed, unless it is supplied as `grad`, of shape `f(x).shape + x.shape`.
-        g: A closed convex `Function` with a prox, a set, or None.
-        A: A linear map, or None for the identity. With None, every iterate is in the domain of g.
-        x0: The start: an array or a pytree of arrays.
-        step: A fixed τ, or a `Backtracking`, which is the default.
-        inner_max_iter: The most steps of each inner solve. It is fixed at compile time.
-        inner_tol: The residual of each inner solve, relative to the length of z − y.
-        max_iter, tol, history, progress, callback, state, diff, lanes: As in `fista`.
-
-    Example:
-        The smallest ball around three points:
-
-        >>> points = jnp.array([[0.0, 0.0], [4.0, 2.0], [1.0, 1.0]])
-        >>> squares = lambda x: jnp.sum((x[None] - points) ** 2, axis=1)
-        >>> solution = fom.nested_fista(functions.max(), squares, None, None, jnp.zeros(2))
-        >>> print(solution.x.round(5), solution.value.round(5))
-        [2. 1.] 5.0
-    """
-
-    def build(x: Vector) -> NestedFista:
-        dtype, linear = tree.real_dtype(x), Linear(A, "A", x)
-        linearise = linearisation_oracle(f, "f", x)
-        return NestedFista(
-            Proximable(
-                user.finite_function(phi, "phi", everywhere=True), "phi", linearise.zeros().value
-            ),
-            linearise,
-            Proximable(g, "g", linear.forward.zeros()),
-            linear,
-            "none" if g is None else "prox" if A is None else "block",
-            step_rule(step, dtype),
-            checks.as_count(inner_max_iter, "inner_max_iter", 1),
-            options.non_negative(inner_tol, "inner_tol", dtype),
-            as_function(f, "f")._has("grad"),
-        )
-
-    return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))
+    def lagrangian(
+        self, fixed: Self, x: Vector, dual: Vector, warm_state: NestedFistaState
+    ) -> Scalar:
+        images = self.f(x).value, self.A.forward(x)
+        parts = zip((self.phi, self.g), images, dual.tree, warm_state.prox_steps, strict=True)
+        return sum(h.envelope(image + alpha * Vector(y), alpha) for h, image, y, alpha in parts)

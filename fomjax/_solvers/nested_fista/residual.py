@@ -3,7 +3,7 @@
 A step from y gives z and, for each of φ and g, a dual that is a subgradient at a split point. The
 residual is the largest of three relative errors:
 
-- Stationarity, ‖z − y‖/τ, over the least of the three scales that `forward_backward` explains.
+- Stationarity, ‖z − y‖/τ, over the least of the three scales of `gradient_mapping`.
 - The distance of f(z) and of Az from their split points.
 - The duality gap that this distance leaves, with the objective's rounding level.
 """
@@ -11,177 +11,171 @@ residual is the largest of three relative errors:
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from fomjax._base import tree
-from fomjax._base.scalars import finite_or_zero, first_usable, ratio
+from fomjax._base.scalars import ROUNDING, SUM_ROUNDING, finite_or_zero, first_usable, ratio
 from fomjax._base.tree import Vector
-from fomjax._components.dual_step import length
-from fomjax._components.stopping import gap
-from fomjax._components.stopping import primal_dual as pd
-from fomjax._components.stopping.gap import Start
-from fomjax._components.stopping.primal_dual import GUARD
-from fomjax._oracles.proximable import Proximable
+from fomjax._components.line_search import Trial
+from fomjax._components.stopping import gap, gradient_mapping
+from fomjax._components.stopping.origin import Start
+from fomjax._components.stopping.scales import Scales, distance_to_argmin
 from fomjax._solvers.nested_fista.subproblem import Block
 
+PROBE = 16
+"""The first duals come from a prox that gains about one part in this of the term's value."""
+FLOOR, IMAGE_FLOOR = 0.5, 0.125
+"""The powers of ε of the largest size met, and of φ's gradient step, that stand in for 0."""
+ACCURATE, INACCURATE = 0.03, 0.3
+"""The inner errors below which the step may grow, and above which it must shrink."""
+GROWTH, FAST_GROWTH, SHRINKAGE = 2, 16, 0.7
+"""Its factors. It grows fast while little of the gradient step cancels."""
+BLURRED = 1e3
+"""A move within so many rounding errors of the gradient step shows a step that is too long."""
 
-class Scales(NamedTuple):
-    """The largest sizes met so far. They stand in for those that vanish at the solution.
 
-    Attributes:
-        value: Of the objective.
-        slope: Of the terms of the gradient of φ∘f. That of g is left out, since the step from an
-            infeasible point makes it as large as the step is short.
-        size: Of x.
-        duals: Of each dual.
+class State(NamedTuple):
+    """The largest sizes met so far, and those of the two duals.
+
+    The gradient's is that of the terms of ∇(φ∘f). That of g is left out, since the step from an
+    infeasible point makes it as large as the step is short.
     """
 
-    value: Array
-    slope: Array
-    size: Array
-    duals: Array
+    scales: Scales
+    dual_norms: Array
 
 
-def survey(blocks: Sequence[Block], x: Vector) -> tuple[tuple[Vector, Vector], Scales, Array]:
+def estimate_scales(
+    blocks: Sequence[Block], x: Vector
+) -> tuple[tuple[Vector, Vector], State, Array]:
     """Rough duals at the start, the scales there, and an estimate of the step."""
 
     def subgradient(b: Block) -> tuple[Vector, Array, Array]:
         value = finite_or_zero(abs(b.h.value(b.offset)))
-        distance, edge = pd.reach(b.h.prox, b.offset)
-        size = first_usable(distance, length(b.offset))
-        alpha = first_usable(size / value * size / 16, 1)
-        span = finite_or_zero(first_usable(distance, edge) / b.gain)
+        distance, edge = distance_to_argmin(b.h.prox, b.offset)
+        size = first_usable(distance, tree.fast_norm(b.offset))
+        alpha = first_usable(size / value * size / PROBE, 1)
+        span = finite_or_zero(first_usable(distance, edge) / b.row_norm)
         return (b.offset - b.h.prox(b.offset, alpha)) / alpha, value, span
 
-    (first, second), values, spans = zip(*map(subgradient, blocks), strict=True)
-    second = tree.where(values[1] > 0, second, tree.zeros_like(second))  # a set has no slope
-    lengths = jnp.stack([length(first), length(second)])
-    value, size, of_phi = values[0] + values[1], length(x), blocks[0].gain * lengths[0]
-    slope = of_phi + blocks[1].gain * lengths[1]
-    estimate = first_usable(value / slope / slope, first_usable(size, *spans) / slope, 1)
-    return (first, second), Scales(value, of_phi, size, lengths), estimate
+    (w, phi_value, phi_span), (y, g_value, g_span) = map(subgradient, blocks)
+    y = tree.where(g_value > 0, y, tree.zeros_like(y))  # a set has no slope
+    w_norm, y_norm, x_norm = map(tree.fast_norm, (w, y, x))
+    value, of_phi = phi_value + g_value, blocks[0].row_norm * w_norm
+    slope = of_phi + blocks[1].row_norm * y_norm
+    step = first_usable(value / slope / slope, first_usable(x_norm, phi_span, g_span) / slope, 1)
+    return (w, y), State(Scales(x_norm, of_phi, value), jnp.stack([w_norm, y_norm])), step
 
 
-class Findings(NamedTuple):
-    """Measurements at z. Those with one entry for each of φ and g are arrays of two.
+class Terms(NamedTuple):
+    """Measurements of φ and of g at z, as arrays of two.
 
     Attributes:
-        move: ‖z − y‖.
-        size: ‖z‖.
-        turn: ‖(J(z) − J(y))*w‖, at φ's dual w.
-        objective: F(z).
-        lagrangian: What the duals make of it.
-        value: The size of its two terms.
-        terms: Σ|wᵢ||fᵢ(z)| and the like for g, which sets the objective's rounding level.
-        gap: A bound on the duality gap.
-        gains: The typical lengths of the rows of J and A.
-        duals: The lengths of the duals.
-        images: ‖f(z)‖ and ‖Az‖.
-        mismatches: Their distances from the split points.
+        value, minorant, gap: See `gap.Split`.
+        cancelling: Σ|wᵢ||fᵢ(z)| and the like, which sets the objective's rounding level.
+        mismatch: The distance of f(z) and of Az from their split points.
     """
 
-    move: Array
-    size: Array
-    turn: Array
-    objective: Array
-    lagrangian: Array
     value: Array
-    terms: Array
+    minorant: Array
     gap: Array
-    gains: Array
-    duals: Array
-    images: Array
-    mismatches: Array
+    cancelling: Array
+    row_norm: Array
+    dual_norm: Array
+    image_norm: Array
+    mismatch: Array
+
+    @classmethod
+    def at(cls, blocks: Sequence[Any], *images_splits_and_duals: Sequence[Vector]) -> Terms:
+        def one(b: Block, image: Vector, v: Vector, y: Vector) -> Terms:
+            norms = map(tree.fast_norm, (y, image, image - v))
+            return cls(
+                *gap.split(b.h, image, v, y), tree.absolute_inner(y, image), b.row_norm, *norms
+            )
+
+        return jax.tree.map(
+            lambda *pair: jnp.stack(pair), *map(one, blocks, *images_splits_and_duals)
+        )
 
     @property
-    def slope(self) -> Array:
-        return jnp.sum(self.gains * self.duals)
+    def grad_norm(self) -> Array:
+        return jnp.sum(self.row_norm * self.dual_norm)
 
 
-def inspect(
-    functions: Sequence[Proximable],
-    gains: Sequence[Array],
-    images: Sequence[Vector],
-    splits: Sequence[Vector],
-    duals: Sequence[Vector],
-    z: Vector,
-    d: Vector,
-    turn: Vector,
-) -> Findings:
-    def one(h: Proximable, gain: Array, image: Vector, v: Vector, y: Vector) -> Array:
-        value, minorant, bound = gap.split(h, image, v, y)
-        sums = value, minorant, jnp.abs(value), gap.overlap(y, image), bound
-        return jnp.stack([*sums, gain, *map(length, (y, image, image - v))])
-
-    table = jnp.stack(list(map(one, functions, gains, images, splits, duals)), axis=1)
-    return Findings(*map(length, (d, z, turn)), *table[:5].sum(1), *table[5:])
-
-
-class Measure(NamedTuple):
+class Residual(NamedTuple):
     """How near z is to optimal.
 
     Attributes:
-        noise: The rounding level of the residual.
-        rounding: That of the objective.
+        value_rounding: The rounding error of the objective.
         vanishes: Whether z is only an error about the solution 0.
     """
 
-    scales: Scales
-    residual: Array
-    noise: Array
-    rounding: Array
+    state: State
+    value: Array
+    rounding_error: Array
+    value_rounding: Array
     vanishes: Array
 
 
-def measure(scales: Scales, start: Start, found: Findings, tau: Array) -> Measure:
-    eps, small, pull = tree.epsilon(tau), gap.excusable(tau), tau * found.slope
-    of_phi = found.gains[0] * found.duals[0]
-    scales = Scales(
-        jnp.maximum(scales.value, found.value),
-        jnp.maximum(scales.slope, of_phi + finite_or_zero(found.turn / found.move * found.size)),
-        jnp.maximum(scales.size, found.size),
-        jnp.maximum(scales.duals, found.duals),
+def measure(
+    state: State, start: Start, terms: Terms, trial: Trial, change: Array, tau: Array
+) -> Residual:
+    """`change` is ‖(J(z) − J(y))*w‖, at φ's dual w."""
+    _, step_norm, x_norm, gradient_step = trial
+    eps, small, of_phi = (
+        tree.epsilon(tau),
+        gap.excusable(tau),
+        (terms.row_norm * terms.dual_norm)[0],
     )
-    size, stake = found.size + eps**0.5 * scales.size, start.stake(found.objective)
-    value = jnp.minimum(found.value + eps**0.5 * scales.value, stake)
+    magnitude, cancelling, bound = map(jnp.sum, (jnp.abs(terms.value), terms.cancelling, terms.gap))
+    scales = state.scales.at_least(
+        x_norm, of_phi + finite_or_zero(change / step_norm * x_norm), magnitude
+    )
+    state = State(scales, jnp.maximum(state.dual_norms, terms.dual_norm))
+    size, gap_scale = x_norm + eps**FLOOR * scales.primal, start.gap_scale(jnp.sum(terms.value))
+    value = jnp.minimum(magnitude + eps**FLOOR * scales.value, gap_scale)
 
-    # All in units of x, which is to say multiplied by τ.
-    by_point, by_gradient = 4 * (size + pull), tau * scales.slope + pull
-    by_value = jnp.maximum(4 * jnp.sqrt(tau) * jnp.sqrt(value), eps**0.25 * by_point)
-    scale = jnp.minimum(first_usable(by_gradient, by_point), jnp.minimum(by_point, by_value))
-    noise = ratio(eps / 2 * (found.size + pull), scale)
-    stationarity = ratio(jnp.maximum(found.move, tau * found.turn), scale) + noise
+    by_point = size + gradient_step
+    scale = gradient_mapping.least_scale(
+        tau, tau * scales.dual + gradient_step, by_point, value, by_point
+    )
+    rounding_error = ratio(eps / 2 * (x_norm + gradient_step), scale)
+    stationarity = ratio(jnp.maximum(step_norm, tau * change), scale) + rounding_error
 
     # The dual of g is left out of this scale, since it grows without bound if g is infeasible.
-    reach = size + eps**0.125 * tau * of_phi
-    mismatch = jnp.max(ratio(found.mismatches, found.images + found.gains * reach))
+    primal_scale = size + eps**IMAGE_FLOOR * tau * of_phi
+    mismatch = jnp.max(ratio(terms.mismatch, terms.image_norm + terms.row_norm * primal_scale))
 
-    in_value = found.value + found.terms + jnp.sum(found.gains * scales.duals) * found.size
-    rounding = 4 * eps * (in_value + found.slope * pull)
-    # Far along a flat direction, rounding z alone changes the objective by more than is at stake.
-    blur = eps * (found.terms + found.slope * found.size)
-    bound, blurred = found.gap + blur, blur > small * stake
+    in_value = magnitude + cancelling + jnp.sum(terms.row_norm * state.dual_norms) * x_norm
+    value_rounding = ROUNDING * eps * (in_value + terms.grad_norm * gradient_step)
+    # Far along a flat direction, rounding z alone changes the objective by more than may be lost.
+    of_z = eps * (cancelling + terms.grad_norm * x_norm)
     # A long step adds rounding errors of its own, which must not excuse a large gap.
-    excused = (found.gap <= jnp.minimum(rounding, 16 * eps * in_value)) & (bound <= small * stake)
-    vanishes = (found.size <= small * pull) & start.is_optimal(found.lagrangian, found.gap)
-    by_gap = jnp.where(excused | vanishes, 0, ratio(bound, GUARD * value))
+    excused = bound <= jnp.minimum(value_rounding, SUM_ROUNDING * eps * in_value)
+    excused &= bound + of_z <= small * gap_scale
+    vanishes = (x_norm <= small * gradient_step) & start.is_optimal(jnp.sum(terms.minorant), bound)
+    by_gap = jnp.where(excused | vanishes, 0, ratio(bound + of_z, gap.GUARD * value))
+    in_gap = jnp.where(of_z > small * gap_scale, ratio(of_z, gap.GUARD * value), eps)
     residual = jnp.maximum(stationarity, jnp.maximum(mismatch, by_gap))
-    noise = jnp.maximum(noise, jnp.where(blurred, ratio(blur, GUARD * value), eps))
-    return Measure(scales, residual, noise, rounding, vanishes)
+    return Residual(state, residual, jnp.maximum(rounding_error, in_gap), value_rounding, vanishes)
 
 
-def pace(scales: Scales, found: Findings, tau: Array, error: Array, worse: Array) -> Array:
+def largest_factor(
+    state: State, terms: Terms, trial: Trial, tau: Array, error: Array, worse: Array
+) -> Array:
     """The largest factor on the step, given the inner solve's `error`.
 
     Where f is affine the line search accepts any step. But z − y is τ times a sum that nearly
     cancels, so a long step magnifies both the inner error and rounding.
     """
-    eps, pull = tree.epsilon(tau), tau * found.slope
-    blurred = (error == 0) & (found.move < 1e3 * eps * pull) & (pull > found.size)
-    shortest = tau * found.gains[0] * scales.duals[0] < eps**0.5 * scales.size
-    room = (error < 0.03) & ~worse & (eps**0.25 * pull < found.size + found.move)
-    growth = jnp.where(room, jnp.where(found.move > pull / 16, 16, 2), 1)
-    return jnp.where(((error > 0.3) | blurred) & ~shortest, 0.7, growth)
+    eps, (_, step_norm, x_norm, gradient_step) = tree.epsilon(tau), trial
+    blurred = (error == 0) & (step_norm < BLURRED * eps * gradient_step) & (gradient_step > x_norm)
+    shortest = tau * terms.row_norm[0] * state.dual_norms[0] < eps**FLOOR * state.scales.primal
+    resolved = eps**gradient_mapping.RESOLUTION * gradient_step < x_norm + step_norm
+    growth = jnp.where(step_norm > gradient_step / FAST_GROWTH, FAST_GROWTH, GROWTH)
+    growth = jnp.where((error < ACCURATE) & ~worse & resolved, growth, 1)
+    return jnp.where(((error > INACCURATE) | blurred) & ~shortest, SHRINKAGE, growth)

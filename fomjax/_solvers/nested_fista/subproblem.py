@@ -2,7 +2,7 @@
 
     z = argmin φ(f(y) + J(z − y)) + g(Az) + ‖z − y‖²/(2τ).
 
-The objective is multiplied by τ and each of J and A is divided by its gain. All vectors are then
+The objective is multiplied by τ and each of J and A is divided by its scale. All vectors are then
 in units of x, one dual step suits both blocks, and that step outlives changes of τ and J. Where A
 is the identity, g stays beside the square instead, so that z comes from its prox.
 """
@@ -14,44 +14,45 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import control, tree
+from fomjax._base import tree
 from fomjax._base.random import noise_like
-from fomjax._base.scalars import first_usable
+from fomjax._base.scalars import first_usable, nearest_power_of_two
 from fomjax._base.tree import Map, Scalar, Vector, normalise
-from fomjax._components import dual_step as ds
-from fomjax._components.dual_step import Ascent, length
-from fomjax._components.line_search import Search, StepRule
-from fomjax._components.stopping.certificates import overlap
-from fomjax._engine.method import RUNNING
-from fomjax._oracles.conjugate import Dual, Effort, bend_by_slopes
+from fomjax._components.dual_step import DualIterate, dual_step
+from fomjax._components.inner_solve import inner_solve
+from fomjax._components.line_search import Search, SearchResult, StepRule
+from fomjax._components.momentum import Momentum
+from fomjax._components.scaling import block_scale
+from fomjax._oracles.conjugate import Dual, InnerState, secant_curvature
 from fomjax._oracles.proximable import Proximable
-from fomjax._solvers.fista.method import Momentum
+
+RESOLUTION = 0.125
+"""A dual is read off as (a − prox_{αh}(a))/α. To keep most of its digits, √α must be at least
+this power of ε of √(‖a‖/‖dual‖)."""
+SPARE_SHARE, SPARE_TRIALS = 4, 16
+"""Rejected trials may add a quarter to the steps, and some more while the first step is found."""
 
 
 class Block(NamedTuple):
-    """The term h(offset + Bd) of the move d = z − y.
-
-    Attributes:
-        gain: The typical length of a row of B.
-    """
+    """The term h(offset + Bd) of the move d = z − y, and the typical norm of a row of B."""
 
     h: Proximable
     offset: Vector
     forward: Map
     adjoint: Map
-    gain: Array
+    row_norm: Array
 
 
 def block(h: Proximable, offset: Vector, forward: Map, adjoint: Map) -> Block:
     direction, _ = normalise(noise_like(offset))
-    return Block(h, offset, forward, adjoint, length(adjoint(direction)))
+    return Block(h, offset, forward, adjoint, tree.fast_norm(adjoint(direction)))
 
 
-class Warm(NamedTuple):
+class WarmStart(NamedTuple):
     """Where the last solve left off: its two latest duals, with one part for each block."""
 
     duals: tuple[Vector, ...]
-    others: tuple[Vector, ...]
+    previous: tuple[Vector, ...]
     momentum: Momentum
     search: Search
 
@@ -60,123 +61,110 @@ class Answer(NamedTuple):
     """How a solve ended.
 
     Attributes:
-        force: −Σ B*y over the blocks, at the duals y.
+        direction: −Σ B*y over the blocks, at the duals y.
         splits: For each block, the point at which its dual is a subgradient.
         error: How far the splits are from the images of the move, relative to the move.
-        units: For each block, the power of two by which it was divided.
-        status: `RUNNING`, unless the solve failed.
+        scales: For each block, the power of two by which it was divided.
     """
 
-    warm: Warm
-    force: Vector
+    warm: WarmStart
+    direction: Vector
     splits: tuple[Vector, ...]
     error: Array
-    units: tuple[Array, ...]
-    status: Array
-
-
-class _Progress(NamedTuple):
-    ascent: Ascent
-    split: Vector
-    size: Array
-    error: Array
+    scales: tuple[Array, ...]
     steps: Array
-    trials: Array
-    running: Array
     status: Array
+
+
+class _Accepted(NamedTuple):
+    split: Vector
+    y_norm: Array
+    error: Array
 
 
 class Subproblem:
     """The scaled problem. It serves `dual_step` as f, as A and as the prox of g."""
 
     def __init__(
-        self, blocks: list[Block], g: Proximable | None, y: Vector, tau: Array, warm: Warm
+        self, blocks: list[Block], g: Proximable | None, y: Vector, tau: Array, warm: WarmStart
     ) -> None:
         self.blocks, self.g, self.y, self.tau, self.warm = blocks, g, y, tau, warm
-        self.extrapolates, self.bend = g is None, bend_by_slopes
-        # A dual is read off as (a − prox_{αh}(a))/α, which loses it unless α is large enough.
+        self.extrapolates, self.curvature = g is None, secant_curvature
         tau, duals, offsets = lax.stop_gradient((tau, warm.duals, [b.offset for b in blocks]))
         eps = tree.epsilon(tau)
-        self.units: list[Array] = []
-        self.longest, self.rounding = jnp.full_like(tau, eps**-0.5), jnp.zeros_like(tau)
+        self.scales: list[Array] = []
+        self.longest, self.offset_terms = jnp.full_like(tau, eps**-0.5), jnp.zeros_like(tau)
         for b, dual, offset in zip(blocks, duals, offsets, strict=True):
             direction, size = normalise(dual)
-            active = overlap(direction, offset)
-            least = first_usable(eps**0.125 * jnp.sqrt(active / size) / jnp.sqrt(tau), 0)
-            unit = jnp.exp2(jnp.ceil(jnp.log2(first_usable(jnp.maximum(b.gain, least), 1)) - 0.07))
-            self.units.append(unit)
-            self.longest = jnp.minimum(
-                self.longest, jnp.exp2(jnp.round(jnp.log2(4 * (unit / least) ** 2)))
-            )
-            self.rounding += active / unit
+            active = tree.absolute_inner(direction, offset)
+            least = first_usable(eps**RESOLUTION * jnp.sqrt(active / size) / jnp.sqrt(tau), 0)
+            self.scales.append(scale := block_scale(jnp.maximum(b.row_norm, least)))
+            self.longest = jnp.minimum(self.longest, nearest_power_of_two(4 * (scale / least) ** 2))
+            self.offset_terms += active / scale
 
     def _parts(self, v: Vector) -> Any:
-        return zip(self.blocks, self.units, v.tree, strict=True)
+        return zip(self.blocks, self.scales, v.tree, strict=True)
 
     def forward(self, d: Vector) -> Vector:
-        pairs = zip(self.blocks, self.units, strict=True)
-        return Vector([(b.offset + b.forward(d)) / unit for b, unit in pairs])
+        pairs = zip(self.blocks, self.scales, strict=True)
+        return Vector([(b.offset + b.forward(d)) / scale for b, scale in pairs])
 
     def adjoint(self, y: Vector) -> Vector:
-        first, *rest = (b.adjoint(part) / unit for b, unit, part in self._parts(y))
+        first, *rest = (b.adjoint(part) / scale for b, scale, part in self._parts(y))
         return sum(rest, first)
 
     def prox(self, a: Vector, alpha: Scalar) -> Vector:
         parts = self._parts(a)
-        return Vector([b.h.prox(v * u, alpha * (self.tau * u) * u) / u for b, u, v in parts])
+        return Vector([b.h.prox(v * s, alpha * (self.tau * s) * s) / s for b, s, v in parts])
 
-    def minimiser(self, p: Vector, guess: Vector, effort: Effort) -> tuple[Vector, Effort]:
-        return (p if self.g is None else self.g.prox(self.y + p, self.tau) - self.y), effort
+    def minimiser(self, p: Vector, guess: Vector, inner: InnerState) -> tuple[Vector, InnerState]:
+        return (p if self.g is None else self.g.prox(self.y + p, self.tau) - self.y), inner
 
     def _scaled(self, duals: tuple[Vector, ...]) -> Dual:
-        y = Vector([dual * (self.tau * u) for dual, u in zip(duals, self.units, strict=True)])
+        y = Vector([dual * (self.tau * s) for dual, s in zip(duals, self.scales, strict=True)])
         p = -self.adjoint(y)
-        return Dual(y, p, self.minimiser(p, p, Effort())[0])
+        return Dual(y, p, self.minimiser(p, p, InnerState())[0])
 
     def _unscaled(self, point: Dual) -> tuple[Vector, ...]:
-        return tuple(part / (self.tau * unit) for _, unit, part in self._parts(point.y))
+        return tuple(part / (self.tau * scale) for _, scale, part in self._parts(point.y))
 
-    def solve(self, rule: StepRule, max_iter: int, tol: Scalar, bounded: bool) -> Answer:
-        """Take at most `max_iter` steps. `bounded` asks for a loop that has a reverse mode."""
-        eps, most_trials = tree.epsilon(self.y), max_iter + max_iter // 4 + 16
-        extent = length(self.y)
+    def solve(self, rule: StepRule, max_iter: int, tol: Scalar, reversible: bool) -> Answer:
+        eps, extent = tree.epsilon(self.y), tree.fast_norm(self.y)
 
-        def trial(old: _Progress) -> _Progress:
-            search = old.ascent.search
-            s = jnp.minimum(search.step, self.longest)
-            ascent = old.ascent._replace(search=search._replace(step=s))
-            size = old.size + s * (self.rounding + (0 if self.g is None else extent))
-            ascent, outcome = ds.dual_step(self, self, self.prox, rule, True, ascent, size)
-            dual, move = length(outcome.point.y), length(outcome.point.x)
-            mismatch, noise = outcome.move / s, eps * (dual / s + self.rounding + extent)
-            error = jnp.where(mismatch <= noise / 2, 0, mismatch / move)
+        def trial(old: tuple[DualIterate, _Accepted]) -> tuple[Any, SearchResult, Array]:
+            state, last = old
+            s = jnp.minimum(state.search.step, self.longest)
+            state = state._replace(search=state.search._replace(step=s))
+            y_scale = last.y_norm + s * (self.offset_terms + (0 if self.g is None else extent))
+            state, step = dual_step(self, self, self.prox, rule, True, state, y_scale)
+            y_norm, d_norm = tree.fast_norm(step.point.y), tree.fast_norm(step.point.x)
+            mismatch, rounding = step.step_norm / s, eps * (y_norm / s + self.offset_terms + extent)
+            error = jnp.where(mismatch <= rounding / 2, 0, mismatch / d_norm)
+            last = tree.where(step.result.accepted, _Accepted(step.split(), y_norm, error), last)
             # The step gains about ‖d‖², and the mismatch must not cost more than that.
-            done = error <= jnp.minimum(tol, first_usable(move / dual, 1))
-            steps = old.steps + outcome.accepted
-            running = ~(outcome.accepted & done) & (outcome.status == RUNNING)
-            running &= (steps < max_iter) & (old.trials + 1 < most_trials)
-            kept = tree.where(outcome.accepted, (outcome.split(), dual, error), old[1:4])
-            new = _Progress(ascent, *kept, steps, old.trials + 1, running, outcome.status)
-            return tree.cast_like(new, old)
+            return (
+                (state, last),
+                step.result,
+                error <= jnp.minimum(tol, first_usable(d_norm / y_norm, 1)),
+            )
 
-        def masked(old: _Progress) -> tuple[_Progress, None]:
-            return tree.where(old.running, trial(old), old), None
+        duals, previous, momentum, search = self.warm
+        state = DualIterate(
+            self._scaled(duals), self._scaled(previous), momentum, search, InnerState()
+        )
+        split = Vector([b.offset / s for b, s in zip(self.blocks, self.scales, strict=True)])
+        last = _Accepted(split, tree.fast_norm(state.point.y), jnp.full_like(extent, jnp.inf))
+        max_trials = max_iter + max_iter // SPARE_SHARE + SPARE_TRIALS
+        (state, last), steps, _, status = inner_solve(
+            trial, (state, last), max_iter, max_trials, reversible
+        )
 
-        duals, others, momentum, search = self.warm
-        point = self._scaled(duals)
-        ascent = Ascent(point, self._scaled(others), momentum, search, Effort())
-        split = Vector([b.offset / u for b, u in zip(self.blocks, self.units, strict=True)])
-        size, zero = length(point.y), jnp.int32(0)
-        unknown, status = jnp.full_like(size, jnp.inf), jnp.int32(RUNNING)
-        start = _Progress(ascent, split, size, unknown, zero, zero, jnp.bool_(True), status)
-        if bounded:
-            end, _ = control.scan(masked, start, most_trials)
-        else:
-            end = control.while_loop(lambda progress: progress.running, trial, start)
-
-        point, other, momentum, search, _ = end.ascent
         # A solve that was cut short keeps its momentum, as the next is likely to be much the same.
-        momentum = momentum.reset(end.steps < max_iter)
-        warm = Warm(self._unscaled(point), self._unscaled(other), momentum, search)
-        splits = tuple(part * unit for _, unit, part in self._parts(end.split))
-        return Answer(warm, point.p / self.tau, splits, end.error, tuple(self.units), end.status)
+        momentum = state.momentum.reset(steps < max_iter)
+        warm = WarmStart(
+            self._unscaled(state.point), self._unscaled(state.previous), momentum, state.search
+        )
+        splits = tuple(part * scale for _, scale, part in self._parts(last.split))
+        return Answer(
+            warm, state.point.p / self.tau, splits, last.error, tuple(self.scales), steps, status
+        )

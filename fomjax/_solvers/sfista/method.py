@@ -1,8 +1,8 @@
-"""Smoothed FISTA: FISTA with g replaced by its Moreau envelope.
+"""Smoothed FISTA (Beck and Teboulle, 2012): FISTA on f(x) + M(Ax) + h(x), where
 
-Lowering μ alone leaves an error of order μ, and rounding errors of order ε/μ. So the default also
-moves the envelope's centre to the latest dual at each stage. That is the method of multipliers,
-whose error goes to 0 while μ does not.
+    M(z) = min_u g(u) + ‖u − z‖²/(2μ),   ∇M(z) = (z − prox_{μg}(z))/μ.
+
+Unless μ is given, `multipliers` chooses it and moves the centre of M.
 """
 
 from __future__ import annotations
@@ -12,60 +12,32 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import control, tree
-from fomjax._base.random import noise_like
-from fomjax._base.scalars import finite_or_zero, first_usable
-from fomjax._base.tree import PyTree, Scalar, Vector, ones_like, over, times
+from fomjax._base import tree
+from fomjax._base.tree import Scalar, Vector, ones_like, over, times
 from fomjax._components import resuming
-from fomjax._components.duality import balanced_steps, conjugate_prox
-from fomjax._components.line_search import Backtracking, Fixed, step_rule
-from fomjax._components.operator_norm import estimate_norm
-from fomjax._components.scaling import Units, column_units, map_in, term_in
-from fomjax._components.stopping import certificates
-from fomjax._components.stopping import primal_dual as pd
-from fomjax._engine import options
+from fomjax._components.line_search import Fixed
+from fomjax._components.scaling import term_in
+from fomjax._components.stopping import certificates, gap, primal_dual
+from fomjax._components.stopping.origin import has_vanished
+from fomjax._components.three_terms import ThreeTerms
 from fomjax._engine.accuracy import Certificate
 from fomjax._engine.autodiff import implicit
 from fomjax._engine.method import Method, Report, Result, Splitting
-from fomjax._engine.options import Callback, Options, spell_checked
-from fomjax._engine.solution import Solution
-from fomjax._engine.solve import solve
-from fomjax._oracles.blocks import Scalable
 from fomjax._oracles.linear import Linear
 from fomjax._oracles.proximable import Proximable
-from fomjax._oracles.smooth import Point, smooth_term
-from fomjax._oracles.user import finite_function
-from fomjax._solvers.fista.method import Fista, FistaState, Iterate
+from fomjax._oracles.smooth import Point
+from fomjax._solvers.fista.method import Fista, FistaState
+from fomjax._solvers.sfista import multipliers
+from fomjax._solvers.sfista.multipliers import OuterIteration
 from fomjax._solvers.sfista.smoothed import Smoothed
 
-
-class Stage(NamedTuple):
-    """The smoothed problem that FISTA is working on.
-
-    Attributes:
-        mu: The smoothing parameter.
-        centre: The dual about which g is smoothed.
-        unit: The unit of each entry of x.
-        norm: ‖A‖ in those units.
-        scales: The scales of the residual.
-        error: ‖Ax − prox(Ax + μ·centre)‖ at the end of the stage before.
-        age: Steps in this stage.
-        total: Steps in all.
-    """
-
-    mu: Array
-    centre: Vector
-    unit: Vector
-    norm: Array
-    scales: pd.Scales
-    error: Array
-    age: Array
-    total: Array
+SMOOTHING_SHARE = 4
+"""With a fixed step, g gets one part in this of the curvature that the step allows."""
 
 
-class Staged(NamedTuple):
-    inner: Iterate
-    stage: Stage
+class Iterate(NamedTuple):
+    inner: Any
+    outer: OuterIteration
 
 
 class SfistaState(NamedTuple):
@@ -73,7 +45,7 @@ class SfistaState(NamedTuple):
     y: Vector
     value: Array
     inner: FistaState
-    stage: Stage
+    outer: OuterIteration
 
 
 class Sfista(Method):
@@ -87,199 +59,142 @@ class Sfista(Method):
         free = fista.rule.is_free and mu is None and A.norm is None
         self.rescales = free and fista.g.has_blocks
 
-    def _terms(self, stage: Stage) -> tuple[Smoothed, Proximable]:
-        unit = stage.unit if self.rescales else None
-        mu, centre = (stage.mu, stage.centre) if self.mu is None else (self.mu, None)
-        return Smoothed(self.fista.f, self.g, self.A, mu, centre, unit), term_in(self.fista.g, unit)
+    def _inner(self, outer: OuterIteration) -> Any:
+        """FISTA on the smoothed problem."""
+        scale = outer.scale if self.rescales else None
+        mu, centre = (outer.mu, outer.centre) if self.mu is None else (self.mu, None)
+        smoothed = Smoothed(self.fista.f, self.g, self.A, mu, centre, scale)
+        return self.fista._replace(f=smoothed, g=term_in(self.fista.g, scale))
 
-    def _inner(self, stage: Stage) -> Fista:
-        smoothed, h = self._terms(stage)
-        return self.fista._replace(f=smoothed, g=h)
-
-    def _survey(self, x: Vector) -> tuple[Vector, Array, pd.Scales]:
-        """The units of x, ‖A‖ in them, and the problem's scales as seen from x."""
-        (fista, g, A), x = lax.stop_gradient(((self.fista, self.g, self.A), x))
-        f, h, point, Ax = fista.f, fista.g, fista.f.at(x), A.forward(x)
-        f_value, gradient = f.value(point), f.gradient(point)[0]
-        size, (to_g, edge_g) = tree.norm(gradient), pd.reach(g.prox, Ax)
-        t = finite_or_zero(jnp.abs(f_value) / size / size)
-        ahead = h.prox(x - t * gradient, first_usable(t, tree.epsilon(x) ** 4))
-        pull = jnp.where((t == 0) & (size > 0), 0, finite_or_zero(tree.norm(A.forward(ahead))))
-        length = first_usable(jnp.maximum(jnp.maximum(tree.norm(Ax), pull), to_g), edge_g)
-
-        probe, nudge = first_usable(length, 1), noise_like(x)
-        radius = first_usable(probe / tree.norm(A.forward(nudge)), 1) * tree.norm(nudge)
-        nudge *= radius / 64 / tree.norm(nudge)
-        turn = 64 * (f.gradient(f.at(x + nudge))[0] - gradient)
-        bend = finite_or_zero(tree.norm(turn) / radius)
-        # The dual is bounded by the slope of g, and has only the slopes of f and h to balance.
-        of_g = pd.steepness(g.prox, Ax, probe)
-        of_rest = size + bend * (radius + tree.norm(x)) + pd.steepness(h.prox, x, radius)
-        of_rest *= radius / probe
-        # But a part of it that A* cannot see has nothing to balance, and must stay within reach.
-        least = jnp.where(of_rest > 0, tree.epsilon(x) ** 0.5 * of_g, 0)
-        slope = first_usable(jnp.minimum(of_g, jnp.maximum(4 * of_rest, least)), of_g, of_rest)
-
-        unit = None
-        if self.rescales:
-            # The curvature of f stays as it is, so short columns must not be stretched past it.
-            floor = jnp.sqrt(first_usable(probe / of_g, probe / slope, 1)) * jnp.sqrt(bend) / 4
-            unit = column_units(A, h, x, Ax, floor)
-        A = map_in(A, Units(x=unit))
-        norm = estimate_norm(A.forward, A.adjoint, x) if A.norm is None else A.norm
-        scales = pd.Scales.at_start(length, edge_g, slope, f_value, g.value(Ax), h.value(x))
-        of_turn = finite_or_zero(tree.norm(times(turn, unit))) * (1 + tree.norm(x) / radius)
-        of_f = (tree.norm(times(gradient, unit)) + of_turn) / norm
-        return unit or ones_like(x), norm, scales._replace(slope=jnp.maximum(scales.slope, of_f))
-
-    def _first_stage(self, x: Vector, centre: Vector) -> Stage:
-        zero, count = jnp.zeros((), tree.real_dtype(x)), jnp.int32(0)
+    def step(self, state: Iterate) -> tuple[Iterate, Report]:
+        inner, report = self._inner(state.outer).step(state.inner)
+        report = report._replace(value=self.objective(Iterate(inner, state.outer)))
         if self.mu is not None:
-            unit, norm, scales = ones_like(x), zero, pd.Scales.at_start(zero, zero, zero)
-            mu = self.mu
-        else:
-            unit, norm, scales = self._survey(x)
-            mu = 1 / scales.rho
-            if isinstance(self.fista.rule, Fixed):  # g takes a quarter of the allowed curvature
-                mu = 4 * self.fista.rule.step * norm * norm
-        stage = Stage(mu, centre, unit, norm, scales, zero + jnp.inf, count, count)
-        return lax.optimization_barrier(stage)  # compiled apart from the loop, it compiles faster
+            return Iterate(inner, state.outer), report
 
-    def init(self, x0: Vector, warm_state: SfistaState | None) -> Staged:
-        if warm_state is None:
-            stage = self._first_stage(x0, self.A.forward.zeros())
-            return Staged(self._inner(stage).init(over(x0, stage.unit), None), stage)
-
-        objective, h = lambda x: sum(self._values(x)), self.fista.g
-        x, is_warm, same = resuming.choose_point(objective, h, x0, warm_state.x, warm_state.value)
-        stage, old = self._first_stage(x, self.A.forward.zeros()), warm_state.stage
-        keeps_y = is_warm & resuming.is_in_scale(tree.norm(warm_state.y), stage.scales.slope)
-        stage = stage._replace(centre=tree.where(keeps_y, warm_state.y, stage.centre))
-        if self.mu is None:
-            same &= (old.norm > 0) & (self.rescales | resuming.unchanged(stage.unit, old.unit))
-            stage = tree.where(same, old, stage)
-        else:
-            same &= old.mu == stage.mu
-        earlier = warm_state.inner._replace(
-            other=over(times(warm_state.inner.other, old.unit), stage.unit)
+        fixed, old, new, seen = lax.stop_gradient((self, state, inner, report))
+        start, objective = (
+            fixed.fista.extrapolate(old.inner)[0].x,
+            lambda: fixed.objective(old._replace(inner=new)),
         )
-        inner = self._inner(stage)
-        return Staged(
-            inner.take_over(inner.begin_at(over(x, stage.unit)), earlier, is_warm, same), stage
-        )
-
-    def step(self, state: Staged) -> tuple[Staged, Report]:
-        inner, report = self._inner(state.stage).step(state.inner)
-        report = report._replace(value=self.objective(Staged(inner, state.stage)))
-        if self.mu is not None:
-            return Staged(inner, state.stage), report
-
-        stage, measure, ends = self._assess(*lax.stop_gradient((state, inner, report)))
-        stage = tree.where(report.accepted, stage, state.stage)
-        centre = tree.where(ends, inner.point.image.dual, state.stage.centre)
-        stage = stage._replace(centre=centre)
+        outer, residual, ends = multipliers.advance(old.outer, start, new, seen, objective)
+        outer = tree.where(report.accepted, outer, state.outer)
+        outer = outer._replace(centre=tree.where(ends, inner.point.image.dual, state.outer.centre))
         if isinstance(self.fista.rule, Fixed):
-            stage = stage._replace(mu=state.stage.mu)
+            outer = outer._replace(mu=state.outer.mu)
         inner = inner._replace(momentum=inner.momentum.reset(ends))
-        if inner.value is not None:  # a value of the last stage's objective binds no longer
+        if inner.value is not None:  # a value of the last smoothed problem binds no longer
             inner = inner._replace(value=jnp.where(ends, jnp.inf, inner.value))
-        residual = jnp.where(report.residual == jnp.inf, jnp.inf, measure.residual)
-        return Staged(inner, stage), report._replace(
-            residual=residual, rounding_error=measure.noise / 4
+        value = jnp.where(report.residual == jnp.inf, jnp.inf, residual.value)
+        return Iterate(inner, outer), report._replace(
+            residual=value, rounding_error=residual.typical_rounding
         )
 
-    def _assess(self, old: Staged, new: Iterate, report: Report) -> tuple[Stage, pd.Measure, Array]:
-        """The stage after an accepted step, the step's residual, and whether the stage ended."""
-        stage, t, start = old.stage, report.step, self.fista.extrapolate(old.inner)[0].x
-        mu, norm, x, y = stage.mu, stage.norm, new.point.x, new.point.image.dual
-        primal, dual = mu * tree.norm(y - stage.centre), tree.norm(x - start) / t / norm
-        sizes = pd.Sizes(norm * new.scales.size, tree.norm(y), primal, dual)
-        drive = (new.scales.size / t + new.scales.slope) / norm
-        scales = stage.scales
-        measure = pd.measure(scales, sizes, 1 / mu, drive)
-        of_stage = pd.measure(scales, sizes._replace(primal=0 * mu), 1 / mu, drive).residual
-        # Beside an x that goes to 0, the smoothing would never look small, and μ would collapse.
-        alone = sizes._replace(
-            x=jnp.maximum(sizes.x, jnp.where(scales.edge > 0, scales.edge, scales.length)),
-            dual=0 * mu,
-        )
-        smoothing = pd.measure(scales, alone, 1 / mu, drive)
-
-        # A stage ends when it is solved to within the error of its smoothing, and μ falls if that
-        # error has not. It also ends when it drags on, and μ rises if the smoothing can afford it.
-        age, total = stage.age + 1, stage.total + 1
-        noise = jnp.where(scales.edge > 0, smoothing.noise, measure.noise)
-        solved = of_stage <= jnp.maximum(smoothing.residual, 4 * noise)
-        drags = age >= jnp.maximum(50, total // 4)
-        ends = report.accepted & (report.residual < jnp.inf) & (solved | drags) & (age >= 3)
-        lower = (primal > 0.6 * stage.error) & (smoothing.residual > 8 * smoothing.noise)
-        higher = smoothing.residual < of_stage / 5
-        factor = jnp.where(solved, jnp.where(lower, 1 / 4, 1), jnp.where(higher, 4, 1))
-        next_mu = 1 / pd.admissible(1 / (factor * mu), measure, scales)
-
-        method, reached = lax.stop_gradient(self), Staged(new, stage)
-        scales = control.lazy_cond(ends, lambda s: s.record(method.objective(reached)), scales)
-        stage = stage._replace(scales=scales, age=age, total=total)
-        following = stage._replace(mu=next_mu, error=primal, age=0 * age)
-        return tree.where(ends, following, stage), measure, ends
-
-    def objective(self, state: Staged) -> Array:
-        (smoothed, h), point = self._terms(state.stage), state.inner.point
-        return smoothed.unsmoothed_value(point) + h.value(point.x)
-
-    def result(self, state: Staged) -> Result:
-        (inner, stage), image = state, state.inner.point.image
-        x, value = times(inner.point.x, stage.unit), self.objective(state)
-        warm_state = SfistaState(
-            x, image.dual, value, self._inner(stage).result(inner).warm_state, stage
-        )
-        violation = pd.violation(self.g.prox, image.Ax, stage.scales, 1 / stage.mu)
-        return Result(x, value, warm_state, image.dual, tree.norm(violation))
-
-    def certificate(self, state: Staged) -> Certificate:
-        of_stage = self._inner(state.stage).certificate(state.inner)
-        if self.mu is not None:
-            return of_stage
-        point, scales, value = state.inner.point, state.inner.scales, self.objective(state)
-        x, Ax, y = times(point.x, state.stage.unit), point.image.Ax, point.image.dual
-        gap = of_stage.gap + certificates.split_gap(self.g, Ax, y, value)[0]
-        slope = self.fista.f.gradient(Point(x, point.image.of_f))[0] + self.A.adjoint(y)
-        cancelled = certificates.overlap(x, slope) + certificates.overlap(Ax, y)
-        start = certificates.has_vanished(scales.size, scales.reach) * state.stage.scales.peak
-        sizes = certificates.term_sizes(self._values, x, start, cancelled, self.fista.g)
-        return Certificate(value, gap, sizes)
+    @property
+    def _terms(self) -> ThreeTerms:
+        return ThreeTerms(self.fista.f, self.g, self.A, self.fista.g)
 
     def _values(self, x: Vector) -> tuple[Array, Array, Array]:
         """The three terms of the true objective."""
         f, h = self.fista.f, self.fista.g
         return f.value(f.at(x)), self.g.value(self.A.forward(x)), h.value(x)
 
-    def _at(self, dual: Vector, warm_state: SfistaState) -> tuple[Smoothed, Proximable, Array]:
-        """A smoothed problem that the solution solves, and a step for it."""
-        stage, t = warm_state.stage, warm_state.inner.search.step
+    def objective(self, state: Iterate) -> Array:
+        inner, point = self._inner(state.outer), state.inner.point
+        return inner.f.unsmoothed_value(point) + inner.g.value(point.x)
+
+    def _first_outer(self, x: Vector) -> OuterIteration:
+        zero, count, mu = jnp.zeros((), tree.real_dtype(x)), jnp.int32(0), self.mu
+        if mu is not None:
+            scale, norm, kept = ones_like(x), zero, primal_dual.start(zero, zero, zero)
+        else:
+            scale, norm, kept = multipliers.estimate_scales(self._terms, x, self.rescales)
+            mu = 1 / kept.rho
+            if isinstance(self.fista.rule, Fixed):
+                mu = SMOOTHING_SHARE * self.fista.rule.step * norm * norm
+        outer = OuterIteration(
+            mu, self.A.forward.zeros(), scale, norm, kept, zero + jnp.inf, count, count
+        )
+        return lax.optimization_barrier(outer)  # compiled apart from the loop, it compiles faster
+
+    def init(self, x0: Vector, warm_state: SfistaState | None) -> Iterate:
+        if warm_state is None:
+            outer = self._first_outer(x0)
+            return Iterate(self._inner(outer).cold_start(over(x0, outer.scale)), outer)
+
+        objective, old = lambda x: sum(self._values(x)), warm_state
+        x, is_warm, same = resuming.choose_point(objective, self.fista.g, x0, old.x, old.value)
+        outer = self._first_outer(x)
+        keeps_y = is_warm & resuming.is_in_scale(tree.norm(old.y), outer.kept.scales.dual)
+        outer = outer._replace(centre=tree.where(keeps_y, old.y, outer.centre))
         if self.mu is None:
-            t = jnp.minimum(t, stage.mu / stage.norm / stage.norm)
-            stage = stage._replace(centre=dual)
-        return *self._terms(stage), t
+            same &= (old.outer.norm > 0) & (
+                self.rescales | resuming.unchanged(outer.scale, old.outer.scale)
+            )
+            outer = tree.where(same, old.outer, outer)
+        else:
+            same &= old.outer.mu == outer.mu
+        x_prev, inner = (
+            over(times(old.inner.x_prev, old.outer.scale), outer.scale),
+            self._inner(outer),
+        )
+        fresh = inner.cold_start(over(x, outer.scale))
+        return Iterate(inner.resume(fresh, old.inner._replace(x_prev=x_prev), is_warm, same), outer)
+
+    def result(self, state: Iterate) -> Result:
+        (inner, outer), image = state, state.inner.point.image
+        x, value = times(inner.point.x, outer.scale), self.objective(state)
+        warm = SfistaState(x, image.dual, value, self._inner(outer).result(inner).warm_state, outer)
+        distance = gap.infeasibility(self.g, image.Ax, image.dual, 1 / outer.mu)
+        return Result(x, value, warm, image.dual, distance)
+
+    def certificate(self, state: Iterate) -> Certificate:
+        of_inner = self._inner(state.outer).certificate(state.inner)
+        if self.mu is not None:
+            return of_inner
+        point, last, value = state.inner.point, state.inner.residual, self.objective(state)
+        x, Ax, y = times(point.x, state.outer.scale), point.image.Ax, point.image.dual
+        slope = self.fista.f.gradient(Point(x, point.image.of_f))[0] + self.A.adjoint(y)
+        return certificates.certificate(
+            value,
+            of_inner.gap + certificates.split_gap(self.g, Ax, y, value)[0],
+            x,
+            self._values,
+            [(x, slope), (Ax, y)],
+            domain=self.fista.g,
+            vanished=has_vanished(last.x_norm, last.scales.primal),
+            value_scale=state.outer.kept.scales.value,
+        )
 
     def splitting(self, warm_state: SfistaState) -> Splitting:
-        f, h, unit = self.fista.f, self._terms(warm_state.stage)[1], warm_state.stage.unit
-        t, rho = warm_state.inner.search.step, 1 / warm_state.stage.mu
-        if self.mu is None:  # μ may have fallen so far that the method's own steps leave x still
-            t, rho = balanced_steps(f, warm_state.x, warm_state.y, unit, warm_state.stage.norm, rho)
+        outer = warm_state.outer
+        h, scale, t, rho = (
+            self._inner(outer).g,
+            outer.scale,
+            warm_state.inner.search.step,
+            1 / outer.mu,
+        )
+        if self.mu is None:
+            t, rho = multipliers.balanced_steps(self._terms, warm_state.x, warm_state.y, outer)
 
         def forward(x: Vector, y: Vector) -> tuple[Vector, Vector]:
-            slope, Ax = f.gradient(f.at(x))[0] + self.A.adjoint(y), self.A.forward(x)
+            slope, Ax = self._terms.gradient(x) + self.A.adjoint(y), self.A.forward(x)
             return slope, -Ax if self.mu is None else self.mu * y - Ax
 
         def backward(v: Vector, w: Vector) -> tuple[Vector, Vector]:
-            return times(h.prox(over(v, unit), t), unit), conjugate_prox(self.g.prox, w, rho)
+            return times(h.prox(over(v, scale), t), scale), self.g.conjugate_prox(w, rho)
 
-        return Splitting(forward, backward, (t * times(unit, unit), rho))
+        return Splitting(forward, backward, (t * times(scale, scale), rho))
 
     def lagrangian(self, fixed: Self, x: Vector, dual: Vector, warm_state: SfistaState) -> Scalar:
-        (f, h, t), still = self._at(dual, warm_state), fixed._at(dual, warm_state)[0]
-        x = over(x, warm_state.stage.unit)
+        outer, t = warm_state.outer, warm_state.inner.search.step
+        if self.mu is None:  # centred at the dual, the smoothed problem has the true solution
+            t, outer = (
+                jnp.minimum(t, outer.mu / outer.norm / outer.norm),
+                outer._replace(centre=dual),
+            )
+        f, h, still = self._inner(outer).f, self._inner(outer).g, fixed._inner(outer).f
+        x = over(x, outer.scale)
         v = x - t * still.gradient(still.at(x))[0]
         if self.mu is None:
             return f.value(f.at(x)) + h.envelope(v, t)
@@ -288,66 +203,3 @@ class Sfista(Method):
         moved = implicit.follow(self, fixed, x, dual, warm_state)
         of_h = h.envelope(v, t) + tree.inner((v - x) / t, moved)
         return f.unsmoothed_value(f.at(moved)) + of_h
-
-
-@spell_checked
-def sfista(
-    f: Any,
-    g: Any,
-    A: Any,
-    h: Any,
-    x0: PyTree,
-    *,
-    mu: Scalar | None = None,
-    step: Scalar | Backtracking | None = None,
-    restart: bool = True,
-    monotone: bool = False,
-    max_iter: int = 10_000,
-    tol: Scalar | None = None,
-    history: bool = False,
-    progress: bool = False,
-    callback: Callback | None = None,
-    state: Any = None,
-    diff: str = "implicit",
-    lanes: int | str | None = "auto",
-) -> Solution:
-    """Minimise f(x) + g(Ax) + h(x) by FISTA on a smoothed g (Beck and Teboulle, 2012).
-
-    It replaces g by its Moreau envelope
-
-        M(z) = min_u g(u) + ‖u − z‖²/(2μ),   with   ∇M(z) = (z − prox_{μg}(z))/μ,
-
-    and with the best μ the error falls as O(1/k). `Solution.value` is the true objective, and
-    `Solution.dual` is ∇M at the answer.
-
-    Args:
-        f: A smooth function: a `Function`, a bare callable, or None for zero.
-        g: A finite convex `Function` with a prox. For a set, use `adlpmm`.
-        A: A matrix, a `LinearMap`, a linear callable, or None for the identity.
-        h: A closed convex `Function` with a prox, a set, or None.
-        x0: The start: an array or a pytree of arrays.
-        mu: A fixed μ. The answer, its residual and its derivatives are then those of the smoothed
-            problem. By default μ is lowered in stages, each centred on the last one's dual, until
-            the problem itself is solved to `tol`.
-        step: A fixed step, or a `Backtracking`, which is the default. With ∇f Lipschitz with
-            constant L, a fixed step is at most 1/(L + ‖A‖²/μ), or 3/(4L) if `mu` is not given.
-        restart, monotone, max_iter, tol, history, progress, callback, state, diff, lanes: As in
-            `fista`.
-
-    Example:
-        >>> f = functions.squared_distance([0, 0.5, 4])
-        >>> solution = fom.sfista(f, functions.l1(), jnp.diff, sets.box(0, 2), jnp.zeros(3))
-        >>> print(solution.x.round(5), solution.converged)
-        [0.75 0.75 2.  ] True
-    """
-
-    def build(x: Vector) -> Sfista:
-        linear, dtype = Linear(A, "A", x), tree.real_dtype(x)
-        terms = smooth_term(f, "f", x), Scalable(h, "h", x)
-        fista = Fista(*terms, step_rule(step, dtype), restart, monotone)
-        rough = Proximable(finite_function(g, "g", everywhere=True), "g", linear.forward.zeros())
-        return Sfista(
-            fista, rough, linear, None if mu is None else options.positive(mu, "mu", dtype)
-        )
-
-    return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

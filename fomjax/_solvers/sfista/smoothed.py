@@ -8,10 +8,9 @@ from jax import Array
 
 from fomjax._base import tree
 from fomjax._base.tree import PyTree, Scalar, Vector, times
-from fomjax._components.stopping.primal_dual import split_value
 from fomjax._oracles.linear import Linear
 from fomjax._oracles.proximable import Proximable
-from fomjax._oracles.smooth import Bend, Point, Smooth, bend_between
+from fomjax._oracles.smooth import Curvature, Point, Smooth, curvature_between
 
 
 class Image(NamedTuple):
@@ -24,7 +23,7 @@ class Image(NamedTuple):
 
 
 class Smoothed(Smooth):
-    """u ↦ f(x) + M(Ax + μ·centre) at x = unit·u, where M is the Moreau envelope of g."""
+    """u ↦ f(x) + M(Ax + μ·centre) at x = scale·u, where M is the Moreau envelope of g."""
 
     def __init__(
         self,
@@ -33,10 +32,10 @@ class Smoothed(Smooth):
         A: Linear,
         mu: Scalar,
         centre: Vector | None,
-        unit: Vector | None,
+        scale: Vector | None,
     ) -> None:
         self.f, self.g, self.A, self.supplied = f, g, A, f.supplied
-        self.mu, self.centre, self.unit = mu, centre, unit
+        self.mu, self.centre, self.scale = mu, centre, scale
 
     def _prox(self, Ax: Vector) -> tuple[Vector, Vector]:
         q = Ax if self.centre is None else Ax + self.mu * self.centre
@@ -49,15 +48,15 @@ class Smoothed(Smooth):
         return self.g.value(p) + tree.inner(q - p, dual) / 2, dual
 
     def _of_f(self, point: Point) -> Point:
-        return Point(times(point.x, self.unit), point.image.of_f)
+        return Point(times(point.x, self.scale), point.image.of_f)
 
     @property
     def may_flatten(self) -> bool:
         return self.f.may_flatten
 
     def at(self, x: Vector) -> Point:
-        Ax = self.A.forward(times(x, self.unit))
-        return Point(x, Image(self.f.at(times(x, self.unit)).image, Ax, *self._envelope(Ax)))
+        Ax = self.A.forward(times(x, self.scale))
+        return Point(x, Image(self.f.at(times(x, self.scale)).image, Ax, *self._envelope(Ax)))
 
     def value(self, point: Point) -> Array:
         return self.f.value(self._of_f(point)) + point.image.envelope
@@ -65,14 +64,16 @@ class Smoothed(Smooth):
     def unsmoothed_value(self, point: Point) -> Array:
         """f(x) + g(Ax)."""
         Ax = point.image.Ax
-        return self.f.value(self._of_f(point)) + split_value(self.g.value, Ax, self._prox(Ax)[1])
+        return self.f.value(self._of_f(point)) + self.g.value_near(Ax, self._prox(Ax)[1])
 
     def gradient(self, y: Point) -> tuple[Vector, Any]:
         of_f, known = self.f.gradient(self._of_f(y))
         envelope, dual = self._envelope(y.image.Ax)
-        return times(of_f + self.A.adjoint(dual), self.unit), (known, (envelope, dual))
+        return times(of_f + self.A.adjoint(dual), self.scale), (known, (envelope, dual))
 
-    def bend(self, y: Point, known: Any, z: Point) -> Bend:
-        of_f = self.f.bend(self._of_f(y), known[0], self._of_f(z))
-        of_g = bend_between(z.image.Ax - y.image.Ax, known[1], (z.image.envelope, z.image.dual))
-        return Bend(*(a + b for a, b in zip(of_f, of_g, strict=True)))
+    def curvature(self, y: Point, known: Any, z: Point) -> Curvature:
+        of_f = self.f.curvature(self._of_f(y), known[0], self._of_f(z))
+        of_g = curvature_between(
+            z.image.Ax - y.image.Ax, known[1], (z.image.envelope, z.image.dual)
+        )
+        return Curvature(*(a + b for a, b in zip(of_f, of_g, strict=True)))
