@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from fomjax._base import control, tree
 from fomjax._base.random import noise_like
@@ -65,19 +66,18 @@ def term_in(g: Scalable, scale: Vector | None) -> Scalable:
     if scale is None:
         return g
 
-    def prox(u: Vector, alpha: Scalar) -> Vector:
-        steps = times(alpha * scale, scale)
-        return over(g.block_prox(times(u, scale), steps), scale)
+    def prox(g: Scalable, scale: Vector, u: Vector, alpha: Scalar) -> Vector:
+        return over(g.block_prox(times(u, scale), times(alpha * scale, scale)), scale)
 
-    return g._replace(value=lambda u: g.value(times(u, scale)), prox=prox)
+    value = lambda g, scale, u: g.value(times(u, scale))
+    return g._replace(value=Partial(value, g, scale), prox=Partial(prox, g, scale))
 
 
 def map_in(A: Linear, scaling: DiagonalScaling) -> Linear:
     """A between the method's variables."""
-    return A._replace(
-        forward=lambda x: over(A.forward(times(x, scaling.x)), scaling.z),
-        adjoint=lambda y: times(A.adjoint(over(y, scaling.z)), scaling.x),
-    )
+    forward = lambda A, s, x: over(A.forward(times(x, s.x)), s.z)
+    adjoint = lambda A, s, y: times(A.adjoint(over(y, s.z)), s.x)
+    return A._replace(forward=Partial(forward, A, scaling), adjoint=Partial(adjoint, A, scaling))
 
 
 def _typical_sizes(draw: Callable[[Array], Vector], like: Vector, count: int) -> Vector:

@@ -140,13 +140,11 @@ class Adlpmm(Method):
     def init(self, x0: Vector, warm_state: AdlpmmState | None) -> Iterate:
         scaling, y = self.model.choose(x0), self.model.A.forward.zeros()
         A, x = self.model.terms(scaling).A, over(x0, scaling.x)
-        fixed = lax.stop_gradient(self.model).terms(scaling)
+        fixed = lax.stop_gradient(self.model.terms(scaling))
         norm = (
             estimate_norm(fixed.A.forward, fixed.A.adjoint, x) if A.norm is None else fixed.A.norm
         )
-        norm, kept = lax.optimization_barrier(
-            (norm, fixed.estimate_scales(lax.stop_gradient(x), norm))
-        )
+        norm, kept = lax.optimization_barrier((norm, fixed.estimate_scales(x, norm)))
 
         def start_at(x: Vector, y: Vector, Ax: Vector, ATy: Vector, rho: Array) -> Iterate:
             steps, zero = StepSizes.start(rho if self.rho is None else self.rho, norm), 0 * norm
