@@ -1,0 +1,6 @@
+"""Declared, and not yet built."""
+
+
+def distance() -> None:
+    """Not yet built."""
+    raise NotImplementedError

@@ -1,0 +1,6 @@
+"""Declared, and not yet built."""
+
+
+def monotone() -> None:
+    """Not yet built."""
+    raise NotImplementedError
