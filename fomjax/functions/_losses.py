@@ -43,7 +43,12 @@ def _distance_grad_conj(y: PyTree, b: PyTree, weights: PyTree, image: bool = Fal
 
 
 _DISTANCE = Recipe(
-    "squared_distance", _distance_value, _distance_prox, _distance_grad, _distance_grad_conj
+    "squared_distance",
+    _distance_value,
+    _distance_prox,
+    _distance_grad,
+    _distance_grad_conj,
+    entrywise=True,
 )
 
 
@@ -110,7 +115,9 @@ def _logistic_grad(z: PyTree, y: PyTree) -> PyTree:
     return _on_margins(slope, z, y)
 
 
-_LOGISTIC = Recipe("logistic", _logistic_value, grad=_logistic_grad, smooth_convex=True)
+_LOGISTIC = Recipe(
+    "logistic", _logistic_value, grad=_logistic_grad, smooth_convex=True, entrywise=True
+)
 
 
 def logistic(A: Any, y: PyTree) -> Function:

@@ -24,7 +24,7 @@ def _l1_value(x: PyTree, weights: PyTree = 1.0) -> Array:
     return tree.total(jax.tree.map(lambda v, w: w * modulus(v), x, weights))
 
 
-_L1 = Recipe("l1", _l1_value, entrywise.l1)
+_L1 = Recipe("l1", _l1_value, entrywise.l1, entrywise=True)
 
 
 def l1(weights: PyTree = 1.0) -> Function:
@@ -50,7 +50,9 @@ def _elastic_grad_conj(y: PyTree, l1: Array, l2: Array) -> PyTree:
     return jax.tree.map(lambda v: soft_threshold(v, l1) / l2, y)
 
 
-_ELASTIC = Recipe("elastic_net", _elastic_value, _elastic_prox, grad_conj=_elastic_grad_conj)
+_ELASTIC = Recipe(
+    "elastic_net", _elastic_value, _elastic_prox, grad_conj=_elastic_grad_conj, entrywise=True
+)
 
 
 def elastic_net(l1: Scalar, l2: Scalar) -> Function:
@@ -68,7 +70,7 @@ def _positive_prox(x: PyTree, alpha: Scalar) -> PyTree:
     return jax.tree.map(lambda v: jnp.where(v <= 0, v, jnp.where(v < alpha, 0, v - alpha)), x)
 
 
-_POSITIVE = Recipe("positive_part", _positive_value, _positive_prox)
+_POSITIVE = Recipe("positive_part", _positive_value, _positive_prox, entrywise=True)
 
 
 def positive_part() -> Function:
@@ -113,7 +115,9 @@ def _neg_sum_log_value(x: PyTree) -> Array:
     return tree.total(jax.tree.map(barrier, x))
 
 
-_NEG_SUM_LOG = Recipe("neg_sum_log", _neg_sum_log_value, entrywise.neg_sum_log, barrier=True)
+_NEG_SUM_LOG = Recipe(
+    "neg_sum_log", _neg_sum_log_value, entrywise.neg_sum_log, barrier=True, entrywise=True
+)
 
 
 def neg_sum_log() -> Function:
