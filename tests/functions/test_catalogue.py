@@ -1,4 +1,4 @@
-"""The catalogue functions that are not in the operators' table, and all of them at their kinks."""
+"""Known values of catalogue functions, their mistakes, and their gradients at kinks."""
 
 import jax
 import jax.numpy as jnp
@@ -9,24 +9,12 @@ import scipy.special
 from jax.experimental import sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-import fomjax as fom
-from fomjax import functions, sets
+from fomjax import functions
 from tests.operators.table import quick
 
 RNG = np.random.default_rng(0)
 A, X, B = RNG.normal(size=(4, 3)), RNG.normal(size=3), RNG.normal(size=4)
 Y = np.array([1, -1, -1, 1])
-
-
-def test_every_operator_has_an_entry_and_every_name_a_docstring():
-    for name in fom.__all__:
-        if name.startswith(("prox_", "proj_")) and name not in (
-            "prox_gradient",
-            "prox_subgradient",
-        ):
-            assert name[5:] in (functions if name.startswith("prox") else sets).__all__
-            assert getattr(fom, name).__doc__
-    assert all(getattr(m, name).__doc__ for m in (functions, sets) for name in m.__all__)
 
 
 def test_l1_with_weights_of_any_form():

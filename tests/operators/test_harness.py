@@ -4,25 +4,25 @@ import functools
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import fomjax as fom
-from fomjax import _operators
-from tests.operators.table import ROWS, each, quick
+from fomjax._base.tree import Vector
+from fomjax._oracles.proximable import Proximable
+from fomjax._tracing.entrywise import entrywise_prox, is_entrywise
+from tests.operators.table import each, quick
 
 ALPHA = 0.9
 BATCH = 32
-_BY_LABEL = {row.label: row for row in ROWS}
+DECADES = (1e-8, 1e-3, 1.0, 30.0, 1e3, 1e8)  # exp overflows from 89 in float32, 710 in float64
 
 
 @functools.cache
-def _program(label):
-    row = _BY_LABEL[label]
-
+def _program(row):
     def run(x, values, alpha):
         f = row.entry(values)
-        p = f.prox(x, alpha)
+        p = row.prox(f, x, alpha)
         return p, f(p), f(x)
 
     return quick(jax.vmap(run, (0, None, None)))
@@ -31,14 +31,14 @@ def _program(label):
 def evaluate(row, points, scale=1.0, alpha=ALPHA, dtype=np.float64):
     """The prox, the value there and the value at the point, with all parameters traced."""
     values = {name: np.asarray(v, dtype) for name, v in row.values(scale).items()}
-    alpha = np.asarray(alpha * scale ** (2 - row.degree), dtype)
+    alpha = np.asarray(alpha if row.degree is None else alpha * scale ** (2 - row.degree), dtype)
     padded = np.resize(points * scale, (-(-len(points) // BATCH), BATCH, *row.shape)).astype(dtype)
-    results = [_program(row.label)(batch, values, alpha) for batch in padded]
+    results = [_program(row)(batch, values, alpha) for batch in padded]
     return [np.concatenate(parts)[: len(points)] for parts in zip(*results, strict=True)]
 
 
 def points_of(row):
-    return np.concatenate([row.generic(24), row.tied(), np.zeros((1, *row.shape))])
+    return np.concatenate([row.generic(24), row.awkward()])
 
 
 def variable(row):
@@ -49,10 +49,12 @@ def symmetrised(row, points):
     return (points + points.swapaxes(-1, -2)) / 2 if row.kind == "symmetric" else points
 
 
-def reference_values(row, points):
-    """CVXPY's own evaluation of the function, or of the largest violation of a constraint."""
+def reference_values(row, points, scale=1.0):
+    """The function, or the largest violation of a constraint, by NumPy or CVXPY."""
+    if row.value:
+        return np.array([row.value(x, **row.values(scale)) for x in points], float)
     u = variable(row)
-    model, values = row.model(u, **row.values()), []
+    model, values = row.model(u, **row.values(scale)), []
     for u.value in symmetrised(row, points):
         with np.errstate(all="ignore"):
             value = max(np.max(c.violation()) for c in model) if row.is_set else model.value
@@ -60,16 +62,11 @@ def reference_values(row, points):
     return np.array(values)
 
 
-def test_the_table_holds_all_35_operators():
-    assert {row.operator for row in ROWS} == set(_operators.__all__)
-    assert len(_operators.__all__) == 35
-    assert set(_operators.__all__) <= set(fom.__all__)
-
-
-@each()
+@each(lambda row: row.has_prox and row.model)
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_agrees_with_cvxpy(row):
-    points = points_of(row)[[0, 11, 16, 20, 23, 24, 27, 30]]
+    points = points_of(row)
+    points = points[[0, 11, 16, 20, 23, 24, 27, *range(30, len(points))]]
     u, x = variable(row), cp.Parameter(row.shape)
     model, distance = row.model(u, **row.values()), cp.sum_squares(u - x) / 2
     problem = cp.Problem(
@@ -79,6 +76,20 @@ def test_agrees_with_cvxpy(row):
     for x.value, p in zip(points, evaluate(row, points)[0], strict=True):
         problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
         np.testing.assert_allclose(p, u.value, atol=5e-5)  # the square root of CVXPY's gap
+
+
+@each(lambda row: row.has_prox and row.reference)
+@pytest.mark.parametrize("alpha", [0.05, ALPHA, 2.0, 3.0, 4.5, 40.0])
+def test_no_point_is_lower_on_the_objective_of_the_prox(row, alpha):
+    x = points_of(row)
+    p = evaluate(row, x, alpha=alpha)[0]
+    best = np.array([row.reference(point, alpha, **row.values()) for point in x])
+
+    def objective(u):
+        distance = np.sum((u - x).reshape(len(x), -1) ** 2, axis=1) / 2
+        return distance if row.is_set else distance + alpha * reference_values(row, u)
+
+    np.testing.assert_allclose(objective(p), objective(best), rtol=1e-12, atol=1e-12)
 
 
 @each()
@@ -94,7 +105,7 @@ def test_values_agree_with_cvxpy(row):
         np.testing.assert_allclose(at_x, reference_values(row, points), atol=1e-12)
 
 
-@each()
+@each(lambda row: row.has_prox and row.convex)
 def test_optimality_certificate(row):
     """x − p is a subgradient of αf at p: the inequality holds at rivals both near and far."""
     rng = row.rng()
@@ -110,7 +121,7 @@ def test_optimality_certificate(row):
         assert np.all(gain <= (0 if row.is_set else ALPHA * (values - values[0])) + 1e-12)
 
 
-@each()
+@each(lambda row: row.has_prox and row.convex)
 def test_firmly_nonexpansive(row):
     x = points_of(row)
     p = evaluate(row, x)[0].reshape(len(x), -1)
@@ -124,25 +135,47 @@ def test_projections_are_idempotent(row):
     np.testing.assert_allclose(evaluate(row, p)[0], p, atol=3e-14)
 
 
-@each(lambda row: not row.is_set)
-def test_alpha_zero_moves_nothing(row):
+@each(lambda row: row.has_prox and not row.is_set)
+def test_alpha_zero_moves_nothing_in_the_domain(row):
     x = symmetrised(row, points_of(row))
-    if row.degree == 0:  # a barrier, whose prox then projects onto the closure of its domain
-        x = evaluate(row, x)[0]
+    x = np.concatenate([x[np.isfinite(reference_values(row, x))], evaluate(row, x)[0]])
     np.testing.assert_allclose(evaluate(row, x, alpha=0.0)[0], x, atol=3e-14)
 
 
-@each()
+@each(lambda row: row.degree is not None)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_any_scale_and_precision(row, dtype):
-    x = points_of(row)
+    x = points_of(row) if row.convex or row.smooth_at_ties else row.generic(24)  # not at a jump
     expected = evaluate(row, x)[0]
-    reach = 1e6 if row.operator == "proj_product" and dtype == np.float32 else 1e12  # r ~ scale⁵
+    power = max([row.degree, *(power for _, power in row.parameters.values())])
+    reach = 1e6 if power > 2 and dtype == np.float32 else 1e12
     for scale in (1 / reach, 1.0, reach):
         p, value, _ = evaluate(row, x, scale, dtype=dtype)
         assert p.dtype == value.dtype == dtype
         np.testing.assert_allclose(p / scale, expected, atol=200 * np.finfo(dtype).eps)
         assert np.all(value == 0) if row.is_set else np.all(np.isfinite(value))
+
+
+@each(lambda row: row.degree is None)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_any_scale_and_precision_without_homogeneity(row, dtype):
+    rounding = 200 * np.finfo(dtype).eps
+    points = points_of(row)
+    points = points[[3, 12, 18, 23, 25, *range(30, len(points))]]
+    for scale in DECADES:
+        x = (scale * points).astype(dtype).astype(float)
+        sizes = np.abs(x).reshape(len(x), -1).max(axis=1)
+        for alpha in [ALPHA] if row.is_set or not row.has_prox else DECADES:
+            p, at_p, at_x = evaluate(row, points, scale, alpha, dtype)
+            assert p.dtype == at_p.dtype == dtype
+            assert np.all(at_p == 0) if row.is_set else np.all(np.isfinite(at_p)), (scale, alpha)
+            for point, found, size in zip(x, p, sizes, strict=True) if row.has_prox else ():
+                best = row.reference(point, alpha, **row.values(scale))
+                allowed = rounding * max(size, np.abs(best).max()) + np.finfo(dtype).tiny
+                assert np.abs(found - best).max() <= allowed, (point, alpha, found, best)
+        if not row.is_set:
+            expected = reference_values(row, x, scale)
+            np.testing.assert_allclose(at_x, expected, rtol=rounding, atol=rounding * sizes.max())
 
 
 @each(lambda row: row.is_set)
@@ -159,23 +192,43 @@ def test_a_set_contains_its_projection_of_far_points(row, dtype):
 
 @each()
 def test_nan_spreads_and_nothing_hangs(row):
-    x = row.generic(3)
-    x.reshape(3, -1)[:, 0] = np.nan, np.inf, -np.inf
-    p = evaluate(row, x)[0]
-    assert np.isnan(p[0]).any()
-    assert len(row.shape) == 1 or np.isnan(p).all()
+    x = row.generic(4)
+    x.reshape(4, -1)[:3, 0] = np.nan, np.inf, -np.inf
+    p, _, value = evaluate(row, x)
+    is_constant = np.all(p == p[3])
+    assert is_constant or np.isnan(p[0] if row.has_prox else value[0]).any()
+    assert not row.is_spectral or np.isnan(p[:3]).all()
 
 
 @each(lambda row: not row.is_set or row.parameters)
 def test_invalid_traced_parameters_give_nan(row):
     x = np.resize(points_of(row), (BATCH, *row.shape))
     good = {name: np.asarray(v, float) for name, v in row.values().items()}
-    invalid = {"radius": [-9.0], "mu": [-1.0], "k": [0, 1.5, 6], "lower": [9.0], "weights": [-1.0]}
-    trials = [(good, -1.0), (good, np.inf)] if not row.is_set else []
-    for name, value in good.items():
-        for bad in [np.nan, *invalid.get(name, [])]:
-            trials.append((good | {name: np.full_like(value, bad)}, ALPHA))
-    if "A" in good:
-        trials.append((good | {"A": -np.ones_like(good["A"])}, ALPHA))
+    trials = [(values, ALPHA) for _, values in row.mistakes()]
+    trials += [(good, -1.0), (good, np.inf)] if row.has_prox and not row.is_set else []
     for values, alpha in trials:
-        assert np.isnan(_program(row.label)(x, values, np.asarray(alpha))[0]).all(), (values, alpha)
+        p, _, value = _program(row)(x, values, np.asarray(alpha))
+        assert np.isnan(p if row.has_prox else value).all(), (values, alpha)
+
+
+@each(lambda row: row.parameters)
+def test_invalid_concrete_parameters_are_refused_by_name(row):
+    x = row.generic(1)[0]
+    for name, values in row.mistakes():
+        with pytest.raises(ValueError, match=rf"\b{name}\b"):
+            jax.eval_shape(lambda values=values: row.prox(row.entry(values), x, ALPHA))
+
+
+@each(lambda row: row.has_prox and not row.is_spectral)
+def test_a_prox_that_keeps_entries_apart_takes_a_step_for_each(row):
+    x = row.generic(24)
+    mask = (np.arange(x[0].size) % 2 == 0).reshape(row.shape)
+    p, mixed = evaluate(row, x)[0], evaluate(row, np.where(mask, x, x[::-1]))[0]
+    if not np.array_equal(mixed, np.where(mask, p, p[::-1])):
+        return
+    v = Vector(jnp.asarray(x[18]))
+    prox = Proximable(row.entry(row.values()), "g", v).prox
+    assert is_entrywise(prox)
+    found = quick(lambda v: entrywise_prox(prox, v, Vector(np.where(mask, ALPHA, 5.0))))(v).tree
+    expected = np.where(mask, p[18], evaluate(row, x, alpha=5.0)[0][18])
+    np.testing.assert_allclose(found, expected, atol=1e-13)

@@ -130,16 +130,17 @@ def test_a_pytree_is_one_long_vector(row):
     def both(x):
         f, g = row.entry(values), row.entry(parts)
         p = row.apply(split(x), parts, 0.9)
-        return (split(q := f.prox(x, 0.9)), f(q), f(x)), (p, g(p), g(split(x)))
+        return (split(q := row.prox(f, x, 0.9)), f(q), f(x)), (p, g(p), g(split(x)))
 
     jax.tree.map(lambda u, v: assert_allclose(u, v, atol=1e-14), *quick(both)(x))
 
 
-@each(lambda row: not row.takes_complex)
+@each(lambda row: row.takes_complex is False)
 def test_an_operator_that_needs_an_order_refuses_complex_input(row):
     x = row.generic(1)[0] + 1j
-    with pytest.raises(TypeError, match="must be real"):
-        row.apply(x, row.values(), 0.9)
+    if row.has_prox:
+        with pytest.raises(TypeError, match="must be real"):
+            row.apply(x, row.values(), 0.9)
     with pytest.raises(TypeError, match="must be real"):
         row.entry(row.values())(x)
 
@@ -157,15 +158,16 @@ def test_complex_input_follows_from_real_input_by_a_change_of_phases(row):
     if "A" in values:
         turned["A"] = values["A"] * t.conj()[None, :]
     if row.operator == "prox_quadratic":
-        turned = {"A": t[:, None] * turned["A"], "b": t * values["b"]}
-    if "center" in values:
-        turned["center"] = t * values["center"]
+        turned["A"] = t[:, None] * turned["A"]
+    for name in ("center", "b"):
+        if np.shape(values.get(name)) == x.shape:
+            turned[name] = T * values[name]
     E = rng.normal(size=x.shape) + 1j * rng.normal(size=x.shape)
 
     @quick
     def run(z):
         f = row.entry(turned)
-        return *jax.jvp(lambda z: f.prox(z, 0.9), (z,), (E,)), f(f.prox(z, 0.9))
+        return *jax.jvp(lambda z: row.prox(f, z, 0.9), (z,), (E,)), f(row.prox(f, z, 0.9))
 
     f = row.entry(values)
     expected, value = quick(lambda x: (p := row.apply(x, values, 0.9), f(p)))(x)

@@ -16,7 +16,7 @@ def with_derivatives(row):
 
     def loss(x, values, alpha):
         f = row.entry(values)
-        p = f.prox(x, alpha)
+        p = row.prox(f, x, alpha)
         return jnp.sum(p * p) + f(p)
 
     return jax.value_and_grad(loss, (0, 1, 2))
@@ -31,7 +31,7 @@ def test_lowers_for_cuda_and_tpu_in_float32(row):
     assert "f64" not in text and "callback" not in text
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert all("HIGHEST" in product for product in products)
-    assert products or row.kind == "starred" or row.operator == "proj_lorentz"
+    assert products or not (row.is_spectral or "A" in row.parameters)
 
 
 def sharded(row, x_is_split):
