@@ -16,7 +16,8 @@ from fomjax._base import checks, control, tree
 from fomjax._base.tree import PyTree, Vector
 from fomjax._oracles.proximable import Proximable
 from fomjax._oracles.user import same_space, scalar_like
-from fomjax._terms.function import Function, Scaled, Shifted, Tilted, as_function
+from fomjax._terms.calculus import Scaled, Shifted, Tilted
+from fomjax._terms.function import Function, as_function
 from fomjax._terms.separable import Along, Separable
 from fomjax._tracing.capture import Oracle
 from fomjax._tracing.entrywise import entrywise_prox, is_entrywise

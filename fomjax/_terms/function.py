@@ -1,4 +1,4 @@
-"""`Function`, the value that stands for one term of a model, and its calculus."""
+"""`Function`, the value that stands for one term of a model, and the catalogue's entries."""
 
 from __future__ import annotations
 
@@ -14,9 +14,8 @@ from jax import Array
 from fomjax._base import checks, tree, variables
 from fomjax._base.control import full_precision
 from fomjax._base.node import Node, hold
-from fomjax._base.tree import PyTree, Scalar, Vector
+from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
-from fomjax._operators.common.pieces import coarsest_epsilon, tolerance, with_value
 from fomjax._terms.linear import LinearMap, as_linear_map
 
 SCALAR_SHAPES = ((), (1, 1))
@@ -24,6 +23,8 @@ SCALAR_SHAPES = ((), (1, 1))
 
 INHERITED = ("grad", "set", "barrier", "nonconvex")
 """The traits that a sum or a composition has if any of its parts does."""
+
+_OTHER = "the other term of a sum"
 
 
 class Function(Node):
@@ -89,18 +90,18 @@ class Function(Node):
 
     def shift(self, b: PyTree) -> Function:
         """The function x ↦ f(x − b)."""
-        return Shifted(self, b)
+        return _rules().Shifted(self, b)
 
     def tilt(self, c: PyTree) -> Function:
         """The function x ↦ f(x) + ⟨c, x⟩."""
-        return Tilted(self, c)
+        return _rules().Tilted(self, c)
 
     def compose(self, A: Any) -> Function:
         """The function x ↦ f(Ax), for a matrix, a `LinearMap` or a linear callable. No prox."""
-        return self if A is None else Composed(self, as_linear_map(A, "A"))
+        return self if A is None else _rules().Composed(self, as_linear_map(A, "A"))
 
     def __mul__(self, c: Scalar) -> Function:
-        return Scaled(self, c)
+        return _rules().Scaled(self, c)
 
     def __rmul__(self, c: Scalar) -> Function:
         return self * c
@@ -111,11 +112,10 @@ class Function(Node):
         return self * (1 / c)
 
     def __add__(self, other: Any) -> Function:
-        if isinstance(other, numbers.Number) and other == 0:  # the start of the built-in sum
-            return self
-        return Sum(self, as_function(other, "the other term of a sum"))
+        return self if _is_zero(other) else _rules().Sum(self, as_function(other, _OTHER))
 
-    __radd__ = __add__
+    def __radd__(self, other: Any) -> Function:
+        return self if _is_zero(other) else _rules().Sum(as_function(other, _OTHER), self)
 
     # What subclasses override and solvers call. These take arrays and trust alpha.
 
@@ -139,14 +139,36 @@ class Function(Node):
 
         The traits are "prox", "grad_conj", "grad" (a gradient from the user, which may disagree
         with the values), "set" (f holds an indicator, so it is not finite), "barrier" (f is
-        infinite outside an open domain), "smooth_convex" (f is known to be both, everywhere) and
-        "nonconvex" (f holds a catalogue entry that is not convex).
+        infinite outside an open domain), "smooth" (f is differentiable everywhere, which is taken
+        on trust for a user's own function with no prox), "smooth_convex" (f is known to be both),
+        "entrywise" (f is known to be a sum over the entries of x) and "nonconvex" (f holds a
+        catalogue entry that is not convex).
         """
-        return trait in self._given
+        if trait == "nonconvex":
+            return nonconvex_entry(self) is not None
+        return "prox" not in self._given if trait == "smooth" else trait in self._given
 
     def _split(self) -> tuple[Function, LinearMap | None]:
         """(h, A) with f = h∘A, so that a solver can carry Ax. None is the identity."""
         return self, None
+
+
+def _rules() -> Any:
+    """The calculus. Its classes derive from `Function`, so it can only be loaded afterwards."""
+    from fomjax._terms import rules
+
+    return rules
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("Scaled", "Shifted", "Tilted", "Composed", "Sum"):
+        return getattr(_rules(), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def _is_zero(term: Any) -> bool:
+    """Whether this is the start of the built-in `sum`."""
+    return isinstance(term, numbers.Number) and term == 0
 
 
 def differentiate(value: Callable[[PyTree], Array], x: PyTree) -> PyTree:
@@ -175,7 +197,8 @@ class Recipe:
 
     Each takes the point, then the entry's parameters, then (for the prox) alpha, and the entry's
     static options by keyword. Without `grad`, the gradient comes from differentiating `value`.
-    `entrywise` says that the function is a sum over the entries of a real x.
+    The flags are the traits of `Function._has`. `smooth_convex` implies `smooth`, and `indicator`
+    is the trait "set". An `entrywise` prox must also take an alpha of the shape of an array x.
     """
 
     name: str
@@ -187,6 +210,8 @@ class Recipe:
     barrier: bool = False
     entrywise: bool = False
     nonconvex: bool = False
+    smooth: bool = False
+    indicator: bool = False
 
 
 class Entry(Function):
@@ -215,13 +240,29 @@ class Entry(Function):
         return self._run(self._recipe.grad_conj, y)
 
     def _has(self, trait: str) -> bool:
-        return trait not in ("grad", "set") and bool(getattr(self._recipe, trait))
+        if trait == "smooth":
+            return self._recipe.smooth or self._recipe.smooth_convex
+        field = "indicator" if trait == "set" else trait
+        return trait != "grad" and bool(getattr(self._recipe, field))
 
     def __repr__(self) -> str:
         return f"<Function {self._recipe.name}>"
 
 
-ZERO = Recipe("zero", lambda x: jnp.zeros((), tree.real_dtype(x)), lambda x, alpha: x)
+ZERO = Recipe(
+    "zero",
+    lambda x: jnp.zeros((), tree.real_dtype(x)),
+    lambda x, alpha: x,
+    entrywise=True,
+    smooth=True,
+)
+
+
+def nonconvex_entry(f: Any) -> str | None:
+    """The name of the first catalogue entry inside f that is not convex, however it is wrapped."""
+    parts = jax.tree.leaves(f, lambda part: isinstance(part, Entry))
+    recipes = (part._recipe for part in parts if isinstance(part, Entry))
+    return next((recipe.name for recipe in recipes if recipe.nonconvex), None)
 
 
 def as_function(f: Any, name: str) -> Function:
@@ -240,131 +281,3 @@ def as_function(f: Any, name: str) -> Function:
     if module.startswith(("fomjax.functions", "fomjax.sets")):
         raise TypeError(f"{name} is the constructor {f.__name__}: call it, as {f.__name__}(...)")
     return Function(f)
-
-
-class Derived(Function):
-    """A function made from one other, `_f`, whose traits it keeps."""
-
-    _f: Function
-
-    def _has(self, trait: str) -> bool:
-        return self._f._has(trait)
-
-
-class Scaled(Derived):
-    """x ↦ c·f(x)."""
-
-    def __init__(self, f: Function, c: Scalar) -> None:
-        self._f, self._c = f, inputs.amount(c, "the factor c in c * f")
-
-    def _checked(self, result: PyTree) -> PyTree:
-        return checks.nan_unless(checks.is_concrete(self._c) or self._c >= 0, result)
-
-    def _value(self, x: PyTree) -> Array:
-        value = self._f._value(x)
-        if self._has("set"):  # 0·∞ is ∞ here, as the prox still projects; and no ∞ in a slope
-            outside = value == jnp.inf
-            return self._checked(jnp.where(outside, value, self._c * jnp.where(outside, 0, value)))
-        return self._checked(self._c * value)
-
-    def _grad(self, x: PyTree) -> PyTree:
-        return (Vector(self._f._grad(x)) * self._checked(self._c)).tree
-
-    def _prox(self, x: PyTree, alpha: Scalar) -> PyTree:
-        return self._checked(self._f._prox(x, self._c * alpha))
-
-    def _grad_conj(self, y: PyTree) -> PyTree:
-        return self._f._grad_conj((Vector(y) / self._checked(self._c)).tree)
-
-    def _split(self) -> tuple[Function, LinearMap | None]:
-        h, A = self._f._split()
-        return self._replace(_f=h), A
-
-
-class Shifted(Derived):
-    """x ↦ f(x − b)."""
-
-    def __init__(self, f: Function, b: PyTree) -> None:
-        self._f, self._b = f, inputs.data(b, "b")
-
-    def _offset(self, x: PyTree) -> Vector:
-        return Vector(checks.fit(self._b, x, "b"))
-
-    def _value(self, x: PyTree) -> Array:
-        y = (Vector(x) - self._offset(x)).tree
-        if self._has("set") and self._has("prox"):
-            # Adding b and taking it off again rounds at the scale of b, of which the set knows
-            # nothing. A point that is no further out than that is moved back in.
-            f, x, start = checks.frozen((self._f, x, y))
-            nearest = jax.lax.stop_gradient(f._prox(start, 0.0))
-            rounding = 2 * coarsest_epsilon(x) * tree.norm(x) + tolerance(x) * tree.norm(start)
-            close = tree.norm((Vector(nearest) - Vector(start)).tree) <= rounding
-            y = jax.tree.map(with_value, y, tree.cast_like(tree.where(close, nearest, start), y))
-        return self._f._value(y)
-
-    def _grad(self, x: PyTree) -> PyTree:
-        return self._f._grad((Vector(x) - self._offset(x)).tree)
-
-    def _prox(self, x: PyTree, alpha: Scalar) -> PyTree:
-        b = self._offset(x)
-        return (Vector(self._f._prox((Vector(x) - b).tree, alpha)) + b).tree
-
-    def _grad_conj(self, y: PyTree) -> PyTree:
-        return (Vector(self._f._grad_conj(y)) + self._offset(y)).tree
-
-
-class Tilted(Derived):
-    """x ↦ f(x) + ⟨c, x⟩."""
-
-    def __init__(self, f: Function, c: PyTree) -> None:
-        self._f, self._c = f, inputs.data(c, "c")
-
-    def _slope(self, x: PyTree) -> Vector:
-        return Vector(checks.fit(self._c, x, "c"))
-
-    def _value(self, x: PyTree) -> Array:
-        return self._f._value(x) + tree.inner(self._slope(x).tree, x)
-
-    def _grad(self, x: PyTree) -> PyTree:
-        return (Vector(self._f._grad(x)) + self._slope(x)).tree
-
-    def _prox(self, x: PyTree, alpha: Scalar) -> PyTree:
-        return self._f._prox((Vector(x) - self._slope(x) * alpha).tree, alpha)
-
-    def _grad_conj(self, y: PyTree) -> PyTree:
-        return self._f._grad_conj((Vector(y) - self._slope(y)).tree)
-
-
-class Composed(Derived):
-    """x ↦ f(Ax)."""
-
-    def __init__(self, f: Function, A: LinearMap) -> None:
-        self._f, self._A = f, A
-
-    def _value(self, x: PyTree) -> Array:
-        return self._f._value(self._A._forward(x))
-
-    def _grad(self, x: PyTree) -> PyTree:
-        return self._A._adjoint(self._f._grad(self._A._forward(x)), x)
-
-    def _has(self, trait: str) -> bool:
-        return trait in INHERITED and self._f._has(trait)
-
-    def _split(self) -> tuple[Function, LinearMap | None]:
-        return self._f, self._A
-
-
-class Sum(Function):
-    """x ↦ f(x) + h(x)."""
-
-    def __init__(self, f: Function, h: Function) -> None:
-        self._f, self._h = f, h
-
-    def _value(self, x: PyTree) -> Array:
-        return self._f._value(x) + self._h._value(x)
-
-    def _grad(self, x: PyTree) -> PyTree:
-        return (Vector(self._f._grad(x)) + Vector(self._h._grad(x))).tree
-
-    def _has(self, trait: str) -> bool:
-        return trait in INHERITED and (self._f._has(trait) or self._h._has(trait))

@@ -13,7 +13,8 @@ from jax import Array
 
 from fomjax._base import checks, tree
 from fomjax._base.tree import PyTree, Scalar
-from fomjax._terms.function import INHERITED, Derived, Function
+from fomjax._terms.calculus import Derived
+from fomjax._terms.function import INHERITED, Function
 from fomjax._terms.set import Set
 
 

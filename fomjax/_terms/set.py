@@ -12,7 +12,8 @@ from fomjax._base import checks, tree, variables
 from fomjax._base.control import full_precision
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators.common import inputs
-from fomjax._terms.function import Entry, Function, Recipe, Scaled, Shifted
+from fomjax._terms.calculus import Scaled, Shifted
+from fomjax._terms.function import Entry, Function, Recipe
 
 
 class Set(Function):
@@ -50,7 +51,9 @@ class Set(Function):
         return ScaledSet(self, c)
 
     def _has(self, trait: str) -> bool:
-        return trait in ("prox", "set") or (trait == "nonconvex" and super()._has(trait))
+        if trait in ("nonconvex", "entrywise"):
+            return super()._has(trait)
+        return trait in ("prox", "set")
 
 
 class SetEntry(Set, Entry):

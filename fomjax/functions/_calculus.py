@@ -61,7 +61,7 @@ class _Unmarked(Function):
         self._name = name
 
     def _has(self, trait: str) -> bool:
-        return trait == "prox"
+        return trait in ("prox", "smooth")
 
     def _point_from(self, oracle: str, x: PyTree, *rest: Scalar) -> PyTree:
         raise TypeError(f"{self._name} has no {oracle}: use an entry of fomjax.functions or sets")

@@ -27,7 +27,7 @@ def in_box(x: PyTree, lower: PyTree, upper: PyTree) -> Array:
     return _entries_match(x, entrywise.box(x, lower, upper))
 
 
-_BOX = set_recipe("box", in_box, entrywise.box)
+_BOX = set_recipe("box", in_box, entrywise.box, entrywise=True)
 
 
 def box(lower: PyTree, upper: PyTree) -> Set:
@@ -41,7 +41,10 @@ def box(lower: PyTree, upper: PyTree) -> Set:
 
 
 _NONNEGATIVE = set_recipe(
-    "nonnegative", lambda x: in_box(x, 0.0, jnp.inf), lambda x: entrywise.box(x, 0.0, jnp.inf)
+    "nonnegative",
+    lambda x: in_box(x, 0.0, jnp.inf),
+    lambda x: entrywise.box(x, 0.0, jnp.inf),
+    entrywise=True,
 )
 
 
