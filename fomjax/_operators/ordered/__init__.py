@@ -1,0 +1,1 @@
+"""Operators that join neighbours in a sequence, in linear time."""
