@@ -22,11 +22,11 @@ from fomjax._operators.common.spectral import finite_part, hermitian_part
 _MAX_NEWTON_STEPS = 100
 
 
-def _by_row(vector: Array, like: Array) -> Array:
+def by_row(vector: Array, like: Array) -> Array:
     return vector.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def _adjoint_times(A: Array, y: Array) -> Array:
+def adjoint_times(A: Array, y: Array) -> Array:
     # y @ A rather than A.T @ y, which XLA's CPU back end makes several times slower.
     return adjoint(adjoint(y) @ A)
 
@@ -42,7 +42,7 @@ def _solve(
     operands, rhs, values, vectors = vary_alike(
         (operands, rhs, *lax.stop_gradient((values, vectors)))
     )
-    solve = lambda _, r: vectors @ (_adjoint_times(vectors, r) / _by_row(values, r))
+    solve = lambda _, r: vectors @ (adjoint_times(vectors, r) / by_row(values, r))
     transposed = lambda _, r: solve(_, r.conj()).conj()
     return lax.custom_linear_solve(lambda v: times(v, *operands), rhs, solve, transposed)
 
@@ -82,7 +82,7 @@ def _diagonalise(A: Array, rounding: float) -> tuple[Array, Array, Array, Array,
     rounded = tree.all_finite(jnp.linalg.cholesky(safe + jnp.diag(slack).astype(A.dtype)))
     # The gradient uses the matrix and the prox its factors, so both must lose the negative part.
     negative = jnp.where(clean, 0, jnp.minimum(values, 0))
-    A -= hermitian_part(vectors @ (_by_row(negative, vectors) * adjoint(vectors)))
+    A -= hermitian_part(vectors @ (by_row(negative, vectors) * adjoint(vectors)))
     return A, jnp.maximum(values, 0), vectors, values[0], finite & (clean | rounded)
 
 
@@ -186,11 +186,11 @@ def affine_excess(x: Array, Q: Array, c: Array, b: Array) -> Array:
     checks.require_columns(Q.shape, x)
     image = Q @ x
     checks.require_shaped_as(b, image, "b", "Ax")
-    return image - (c if b.ndim else _by_row(c, x))
+    return image - (c if b.ndim else by_row(c, x))
 
 
 def _affine_step(x: Array, Q: Array, c: Array, b: Array) -> Array:
-    return x - _adjoint_times(Q, affine_excess(x, Q, c, b))
+    return x - adjoint_times(Q, affine_excess(x, Q, c, b))
 
 
 @full_precision()
@@ -244,13 +244,13 @@ def _multiplier(g: Array, d: Array) -> tuple[Array, Array]:
 
 
 def _shifted_solve(nu: Array, c: Array, t: Array, R: Array, values: Array, vectors: Array) -> Array:
-    times = lambda v, nu, t, R: nu * v + t * (R @ _adjoint_times(R, v))
+    times = lambda v, nu, t, R: nu * v + t * (R @ adjoint_times(R, v))
     return _solve(times, (nu, t, R), nu + t * values**2, vectors, c)
 
 
 @full_precision()
 def _secular(nu: Array, c: Array, t: Array, R: Array, values: Array, vectors: Array) -> Array:
-    w = _adjoint_times(R, _shifted_solve(nu, c, t, R, values, vectors))
+    w = adjoint_times(R, _shifted_solve(nu, c, t, R, values, vectors))
     return tree.inner(w, w) - 1
 
 
@@ -271,7 +271,7 @@ def norm2_linear(
     # The part c of x in the row space becomes ν(νI + tRR*)⁻¹c, in units in which ‖R*c‖ = 1.
     vanishes = tree.largest(c) == 0
     probe = jnp.where(vanishes, 1, c)
-    g = lax.stop_gradient(values * jax.vmap(tree.norm)(_adjoint_times(vectors, probe)))
+    g = lax.stop_gradient(values * jax.vmap(tree.norm)(adjoint_times(vectors, probe)))
     unit = tree.norm(g)
     t = alpha * size / unit
     nu, flat = _multiplier(g / unit, lax.stop_gradient(t * values**2))
@@ -280,8 +280,8 @@ def norm2_linear(
     nu = implicit_root(_secular, jnp.where(flat, 1, nu), probe / unit, *factors)
     kept = jnp.where(flat, 0, nu * _shifted_solve(nu, c, *factors))
     if A.shape[0] == A.shape[1]:  # no null space, so that zero comes out exact
-        return _adjoint_times(Q, kept)
-    return x - _adjoint_times(Q, c - kept)
+        return adjoint_times(Q, kept)
+    return x - adjoint_times(Q, c - kept)
 
 
 def prox_norm2_linear(x: PyTree, A: Any, alpha: Scalar) -> Array:

@@ -3,22 +3,41 @@
 from __future__ import annotations
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, control, tree
 from fomjax._base.tree import PyTree, Scalar
+from fomjax._operators import ridge
 from fomjax._operators.common import inputs
 from fomjax._terms.function import Composed, Entry, Function, Recipe
-from fomjax._terms.linear import Dense, Sparse, as_linear_map
+from fomjax._terms.linear import Dense, LinearMap, Sparse, as_linear_map
+
+
+def _by_sample(weights: PyTree, z: PyTree) -> PyTree:
+    """Weights spread over z = Ax. Samples lie along the first axis, so they align from there."""
+
+    def align(w: Array, part: PyTree) -> PyTree:
+        pad = lambda leaf: w.reshape(w.shape + (1,) * (leaf.ndim - w.ndim)) if w.ndim else w
+        return jax.tree.map(pad, part)
+
+    try:
+        return checks.fit(jax.tree.map(align, weights, z), z, "weights")
+    except ValueError:
+        raise ValueError(
+            f"weights has shape {checks.shapes(weights)} but Ax has shape {checks.shapes(z)}: "
+            "give one weight for each row of Ax, or for each entry"
+        ) from None
 
 
 def _entrywise(formula: Any, x: PyTree, b: PyTree, weights: PyTree, image: bool) -> PyTree:
     if image:
         checks.require_shaped_as(b, x, "b", "Ax")
-    return jax.tree.map(formula, x, checks.fit(b, x, "b"), checks.fit(weights, x, "weights"))
+    weights = _by_sample(weights, x) if image else checks.fit(weights, x, "weights")
+    return jax.tree.map(formula, x, checks.fit(b, x, "b"), weights)
 
 
 def _distance_value(x: PyTree, b: PyTree, weights: PyTree, image: bool = False) -> Array:
@@ -48,6 +67,7 @@ _DISTANCE = Recipe(
     _distance_prox,
     _distance_grad,
     _distance_grad_conj,
+    smooth_convex=True,
     entrywise=True,
 )
 
@@ -62,30 +82,68 @@ def squared_distance(b: PyTree, weights: PyTree = 1.0) -> Function:
     return Entry(_DISTANCE, inputs.data(b, "b"), inputs.weights(weights))
 
 
-def _after(h: Function, A: Any, target: PyTree, name: str) -> Function:
-    """h∘A, where h compares its argument with `target`."""
-    if A is None:
-        return h
+def _map_onto(A: Any, **by_sample: PyTree) -> LinearMap:
+    """A as a map. If it is a matrix, its rows must match those of the named arrays."""
     A = as_linear_map(A, "A")
     if isinstance(A, Dense | Sparse):
         shape = A.matrix.shape if isinstance(A, Dense) else A.shape
-        if not isinstance(target, jax.Array) or target.shape[:1] not in ((), shape[:1]):
-            raise ValueError(
-                f"{name} has shape {checks.shapes(target)} but A has shape {shape}: "
-                f"{name} needs one row for each row of A"
-            )
-    return Composed(h, A)
+        for name, rows in by_sample.items():
+            if not isinstance(rows, jax.Array) or rows.shape[:1] not in ((), shape[:1]):
+                raise ValueError(
+                    f"{name} has shape {checks.shapes(rows)} but A has shape {shape}: "
+                    f"{name} needs one row for each row of A"
+                )
+    return A
 
 
-def least_squares(A: Any, b: PyTree) -> Function:
-    """½‖Ax − b‖², for a matrix or any other linear map A. b has exactly the shape of Ax.
+class _DenseLeastSquares(Composed):
+    """Least squares of a dense matrix, which is factored when its prox is first asked for."""
+
+    _f: Entry
+    _A: Dense
+
+    def _has(self, trait: str) -> bool:
+        return trait == "prox" or super()._has(trait)
+
+    def _prox(self, x: PyTree, alpha: Scalar) -> PyTree:
+        A, (b, weights) = self._A.matrix, self._f._parameters
+        checks.require_columns(A.shape, x)
+        jax.eval_shape(self._value, x)  # which refuses a b or weights that do not fit Ax
+        if (factors := _FACTORS.get(self)) is None:
+            factors = checks.compute(ridge.factor, A, b, weights)
+            if checks.is_concrete(factors) and not control.is_manual():
+                _FACTORS[self] = factors
+        return ridge.prox(x, A, b, weights, alpha, factors)
+
+
+_FACTORS: WeakKeyDictionary[_DenseLeastSquares, ridge.Factors] = WeakKeyDictionary()
+"""Kept beside the functions, as using a prox must not change the structure of a pytree."""
+
+
+def least_squares(A: Any, b: PyTree, *, weights: PyTree = None) -> Function:
+    """½ Σ wᵢ|(Ax − b)ᵢ|², for a matrix or any other linear map A.
+
+    If A is a dense matrix, of any shape and rank, it has a prox. Its first use takes one SVD, which
+    serves every step size.
+
+    Args:
+        A: The linear map, or None for the identity.
+        b: The targets, in exactly the shape of Ax.
+        weights: w ≥ 0, one for each sample (row of Ax) or for each entry of Ax. By default 1.
 
     Example:
         >>> print(functions.least_squares([[1.0, 2.0]], [1.0]).grad([1.0, 1.0]))
         [2. 4.]
+        >>> f = functions.least_squares([[1.0], [1.0]], [2.0, 8.0], weights=[2.0, 1.0])
+        >>> print(f.prox([0.0], 1.0).round(4))
+        [3.]
     """
-    b = inputs.data(b, "b")
-    return _after(Entry(_DISTANCE, b, inputs.weights(1.0), image=True), A, b, "b")
+    b, weights = inputs.data(b, "b"), inputs.weights(1.0 if weights is None else weights)
+    h = Entry(_DISTANCE, b, weights, image=True)
+    if A is None:
+        return h
+    A = _map_onto(A, b=b, weights=weights)
+    return (_DenseLeastSquares if isinstance(A, Dense) and A.matrix.size else Composed)(h, A)
 
 
 def _on_margins(formula: Any, z: PyTree, y: PyTree) -> PyTree:
@@ -105,14 +163,20 @@ def _on_margins(formula: Any, z: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(apply, z, checks.fit(y, z, "y", "Ax"))
 
 
-def _logistic_value(z: PyTree, y: PyTree) -> Array:
+def _weighted(terms: PyTree, weights: PyTree) -> PyTree:
+    if weights is None:
+        return terms
+    return jax.tree.map(jnp.multiply, _by_sample(weights, terms), terms)
+
+
+def _logistic_value(z: PyTree, y: PyTree, weights: PyTree) -> Array:
     loss = lambda label, margin, wrong, e: jnp.log1p(e) - jnp.where(wrong, margin, 0)
-    return tree.total(_on_margins(loss, z, y))
+    return tree.total(_weighted(_on_margins(loss, z, y), weights))
 
 
-def _logistic_grad(z: PyTree, y: PyTree) -> PyTree:
+def _logistic_grad(z: PyTree, y: PyTree, weights: PyTree) -> PyTree:
     slope = lambda label, margin, wrong, e: -label * jnp.where(wrong, 1, e) / (1 + e)
-    return _on_margins(slope, z, y)
+    return _weighted(_on_margins(slope, z, y), weights)
 
 
 _LOGISTIC = Recipe(
@@ -120,8 +184,13 @@ _LOGISTIC = Recipe(
 )
 
 
-def logistic(A: Any, y: PyTree) -> Function:
-    """Σ log(1 + exp(−yᵢ(Ax)ᵢ)), for labels y of −1 and +1 with exactly the shape of Ax.
+def logistic(A: Any, y: PyTree, *, weights: PyTree = None) -> Function:
+    """Σ wᵢ log(1 + exp(−yᵢ(Ax)ᵢ)), for a matrix or any other linear map A.
+
+    Args:
+        A: The linear map, or None for the identity.
+        y: The labels, −1 or +1, in exactly the shape of Ax.
+        weights: w ≥ 0, one for each sample (row of Ax) or for each entry of Ax. By default 1.
 
     Example:
         >>> print(functions.logistic([[1.0], [2.0]], [1, -1]).grad([0.0]))
@@ -129,4 +198,6 @@ def logistic(A: Any, y: PyTree) -> Function:
     """
     message = "the labels y must be -1 or +1: for 0/1 labels pass 2 * y - 1"
     y = inputs.checked(inputs.real_data(y, "y"), lambda y: abs(y) == 1, message)
-    return _after(Entry(_LOGISTIC, y), A, y, "y")
+    given = {} if weights is None else {"weights": inputs.weights(weights)}
+    h = Entry(_LOGISTIC, y, given.get("weights"))
+    return h if A is None else Composed(h, _map_onto(A, y=y, **given))

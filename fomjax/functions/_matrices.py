@@ -29,7 +29,12 @@ def _quadratic_grad(x: Array, A: Array, b: Array, *_: Array) -> Array:
 
 
 _QUADRATIC = Recipe(
-    "quadratic", _quadratic_value, factored.quadratic, _quadratic_grad, factored.quadratic_grad_conj
+    "quadratic",
+    _quadratic_value,
+    factored.quadratic,
+    _quadratic_grad,
+    factored.quadratic_grad_conj,
+    smooth_convex=True,
 )
 
 

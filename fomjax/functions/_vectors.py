@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -37,17 +39,23 @@ def l1(weights: PyTree = 1.0) -> Function:
     return Entry(_L1, inputs.weights(weights))
 
 
-def _elastic_value(x: PyTree, l1: Array, l2: Array) -> Array:
-    return tree.total(jax.tree.map(lambda v: l1 * modulus(v) + l2 / 2 * (v * v.conj()).real, x))
+def _elastic(formula: Any, x: PyTree, l1: PyTree, l2: PyTree) -> PyTree:
+    return jax.tree.map(formula, x, checks.fit(l1, x, "l1"), checks.fit(l2, x, "l2"))
 
 
-def _elastic_prox(x: PyTree, l1: Array, l2: Array, alpha: Scalar) -> PyTree:
-    return jax.tree.map(lambda v: soft_threshold(v, alpha * l1) / (1 + alpha * l2), x)
+def _elastic_value(x: PyTree, l1: PyTree, l2: PyTree) -> Array:
+    penalty = lambda v, l1, l2: l1 * modulus(v) + l2 / 2 * (v * v.conj()).real
+    return tree.total(_elastic(penalty, x, l1, l2))
 
 
-def _elastic_grad_conj(y: PyTree, l1: Array, l2: Array) -> PyTree:
-    checks.require(lambda l2: l2 > 0, "grad_conj needs a positive l2", l2)
-    return jax.tree.map(lambda v: soft_threshold(v, l1) / l2, y)
+def _elastic_prox(x: PyTree, l1: PyTree, l2: PyTree, alpha: Scalar) -> PyTree:
+    return _elastic(lambda v, l1, l2: soft_threshold(v, alpha * l1) / (1 + alpha * l2), x, l1, l2)
+
+
+def _elastic_grad_conj(y: PyTree, l1: PyTree, l2: PyTree) -> PyTree:
+    for leaf in filter(checks.is_concrete, jax.tree.leaves(l2)):
+        checks.require(lambda l2: l2 > 0, "grad_conj needs a positive l2", leaf)
+    return _elastic(lambda v, l1, l2: soft_threshold(v, l1) / l2, y, l1, l2)
 
 
 _ELASTIC = Recipe(
@@ -55,9 +63,16 @@ _ELASTIC = Recipe(
 )
 
 
-def elastic_net(l1: Scalar, l2: Scalar) -> Function:
-    """l1·‖x‖₁ + (l2/2)·‖x‖₂². It has a prox and, if l2 > 0, `grad_conj`."""
-    return Entry(_ELASTIC, inputs.amount(l1, "l1"), inputs.amount(l2, "l2"))
+def elastic_net(l1: PyTree, l2: PyTree) -> Function:
+    """Σ l1ᵢ·|xᵢ| + (l2ᵢ/2)·|xᵢ|². It has a prox and, if l2 > 0, `grad_conj`.
+
+    Each of l1 ≥ 0 and l2 ≥ 0 is a number, an array or a pytree.
+
+    Example:
+        >>> print(functions.elastic_net([1.0, 0.0], [1.0, 0.0]).prox([5.0, 5.0], 1.0))
+        [2. 5.]
+    """
+    return Entry(_ELASTIC, inputs.weights(l1, "l1"), inputs.weights(l2, "l2"))
 
 
 def _positive_value(x: PyTree) -> Array:
@@ -74,7 +89,7 @@ _POSITIVE = Recipe("positive_part", _positive_value, _positive_prox, entrywise=T
 
 
 def positive_part() -> Function:
-    """Σ max(xᵢ, 0). Shifted and composed with a matrix, it is the hinge loss."""
+    """Σ max(xᵢ, 0). For the loss of a support vector machine, use `hinge`."""
     return Entry(_POSITIVE)
 
 
@@ -98,15 +113,17 @@ def _huber_value(x: PyTree, mu: Array) -> Array:
     return jnp.where(inner, knee / 2 * squared_norm(scaled), _length(x) - mu / 2)
 
 
-_HUBER = Recipe("huber", _huber_value, euclidean.huber)
+_HUBER = Recipe("huber", _huber_value, euclidean.huber, smooth_convex=True)
+_SHARP_HUBER = Recipe("huber", _huber_value, euclidean.huber)  # μ = 0, the Euclidean norm
 
 
 def huber(mu: Scalar) -> Function:
     """‖x‖₂²/(2μ) if ‖x‖₂ ≤ μ, and ‖x‖₂ − μ/2 otherwise.
 
-    For the sum of the Huber losses of a vector's entries, use `along(huber(mu), 1)` on a column.
+    For the sum of the Huber losses of the entries, as in robust regression, use `huber_loss`.
     """
-    return Entry(_HUBER, inputs.amount(mu, "mu"))
+    mu = inputs.amount(mu, "mu")
+    return Entry(_SHARP_HUBER if checks.is_number(mu, 0) else _HUBER, mu)
 
 
 def _neg_sum_log_value(x: PyTree) -> Array:
