@@ -102,11 +102,13 @@ def project(x: PyTree) -> PyTree:
     inside = _is_inside(r, s, t)
     polar = (r > 0) & (r * jnp.exp(s / r - 1) <= -t)
     flat = jnp.where(r > 0, s <= (1 - limit) * r, r <= -limit * s)
-    flat |= jnp.maximum(jnp.abs(r), jnp.abs(s)) < tree.epsilon(v) ** 2
-    known = inside | polar | flat
+    on_axis = ~flat & (jnp.maximum(jnp.abs(r), jnp.abs(s)) < tree.epsilon(v) ** 2)
+    polar |= on_axis & (t < 0)
+    known = inside | polar | flat | on_axis
     curved = _onto_curved_part(
         jnp.where(known, 1, r), jnp.where(known, 1, s), jnp.where(known, 1, t)
     )
+    # Where the boundary is flat, the cone is the orthant {r ≤ 0, s ≥ 0, t ≥ 0}.
     signs = (v[0] > 0, v[1] < 0, v[2] < 0)
     entries = (
         jnp.where(known, jnp.where(~inside & (polar | wrong), 0, entry), size * nearest)
