@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from fomjax._base.tree import PyTree
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import tolerance
 from fomjax._operators.ordered import isotonic
+from fomjax._operators.ordered.rows import running_max
 from fomjax._terms.set import Set, SetEntry, set_recipe
 
 
 def _is_monotone(x: PyTree) -> Array:
     flat = inputs.real_vector(x)[0]
-    peak = lax.cummax(flat)  # between neighbours alone, the allowance would add up along a ramp
+    peak = running_max(flat)  # between neighbours alone, the allowance would add up along a ramp
     return jnp.all((peak - flat <= tolerance(x) * jnp.abs(peak)) & jnp.isfinite(flat))
 
 

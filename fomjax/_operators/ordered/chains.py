@@ -18,9 +18,14 @@ from fomjax._operators.ordered.sums import Wide
 
 T = TypeVar("T")
 
+Index = jnp.uint32
+"""Unsigned, so that XLA clamps it on one side only. That saves a fifth of the time."""
+UNROLL = 8
+"""Steps in a trip of a light loop, tuned on B14. Between trips XLA keeps the state in memory."""
+
 
 def read(arrays: T, i: Array) -> T:
-    """Entry i of each array. An index out of range reads the nearest end."""
+    """Entry i of each array. An index out of range reads the last."""
     at = lambda v: lax.dynamic_index_in_dim(v, i, keepdims=False, allow_negative_indices=False)
     return jax.tree.map(at, arrays)
 
@@ -30,10 +35,21 @@ def write(arrays: T, i: Array, values: T) -> T:
     return jax.tree.map(at, arrays, values)
 
 
-def for_each(count: int, body: Callable[[Array, T], T], start: T) -> T:
-    """`lax.fori_loop` from 0, with 32-bit indices."""
-    step = lambda carry: (carry[0] + 1, body(*carry))
-    return control.while_loop(lambda carry: carry[0] < count, step, (jnp.int32(0), start))[1]
+def for_each(count: int, body: Callable[[Array, T], T], start: T, unroll: int = 1) -> T:
+    """`lax.fori_loop` from 0. An unrolled body must not read an array that it writes."""
+
+    def run(carry: tuple[Array, T], end: int, steps: int) -> tuple[Array, T]:
+        def trip(carry: tuple[Array, T]) -> tuple[Array, T]:
+            i, state = carry
+            for _ in range(steps):
+                i, state = i + 1, body(i, state)
+            return i, state
+
+        return control.while_loop(lambda carry: carry[0] < end, trip, carry)
+
+    carry, whole = (Index(0), start), count - count % unroll
+    carry = run(carry, whole, unroll) if whole else carry
+    return (run(carry, count, 1) if whole < count else carry)[1]
 
 
 class Edge(NamedTuple):
@@ -52,8 +68,8 @@ class Chain(NamedTuple):
 
     @staticmethod
     def empty(x: Array) -> Chain:
-        edges = Edge(Wide.of(jnp.zeros_like(x)), jnp.zeros_like(x, jnp.int32))
-        return Chain(edges, jnp.int32(0), jnp.int32(0))
+        edges = Edge(Wide.of(jnp.zeros_like(x)), jnp.zeros_like(x, Index))
+        return Chain(edges, Index(0), Index(0))
 
     def push(self, edge: Edge) -> Chain:
         return self._replace(edges=write(self.edges, self.top, edge), top=self.top + 1)

@@ -2,66 +2,86 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fomjax._base import control, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import on_moduli
-from fomjax._operators.ordered.chains import Chain, Edge, for_each, pool, read, write
-from fomjax._operators.ordered.rows import is_summable, linearised, on_rows, segment_means
+from fomjax._operators.ordered.chains import Chain, Edge, Index, for_each, pool, read, write
+from fomjax._operators.ordered.rows import (
+    is_summable,
+    linearised,
+    on_rows,
+    running_max,
+    segment_means,
+)
 from fomjax._operators.ordered.sums import Wide
 
 
-class _Fit(NamedTuple):
-    values: Array
-    is_start: Array
-    """Where the pools begin. Equal values do not show it: ties that were in order stay apart."""
+LOOKAHEAD = 4
+"""Entries that a CPU pools without a branch, tuned on B14. More are wasted on sorted data."""
 
 
-def _pool_adjacent_violators(x: Array) -> _Fit:
-    """The slopes of the greatest convex minorant of the cumulative sum (Ayer et al. 1955)."""
+def _add(chain: Chain, last: Array, edge: Edge, end: Array) -> tuple[Chain, Array]:
+    """A step of pooling adjacent violators (Ayer et al. 1955), which records the last pool's mean."""
+    chain, edge = pool(chain, edge, end, convex=True)
+    return chain.push(edge), write(last, end - 1, edge.rise.over(end - edge.start).rounded())
+
+
+def _by_entries(x: Array) -> Array:
+    """For each i, the last value of the fit to the entries up to i."""
+    step = lambda i, carry: _add(*carry, Edge(Wide.of(read(x, i)), i), i + 1)
+    return for_each(len(x), step, (Chain.empty(x), jnp.zeros_like(x)))[1]
+
+
+def _by_runs(x: Array) -> Array:
+    """`_by_entries`, but ∞ where a look ahead shows that no pool ends.
+
+    The first pool of the next few entries is their prefix of least mean, and is never split.
+    """
     n = len(x)
 
-    def extend(i: Array, chain: Chain) -> Chain:
-        chain, edge = pool(chain, Edge(Wide.of(read(x, i)), i), i + 1, convex=True)
-        return chain.push(edge)
+    def step(carry: tuple[Array, Chain, Array]) -> tuple[Array, Chain, Array]:
+        i, chain, last = carry
+        first = read(x, i)
+        excess = least = jnp.zeros_like(first)  # over the first entry, so that ties are exact
+        count = Index(1)
+        for k in range(2, min(LOOKAHEAD, n) + 1):
+            excess += read(x, i + (k - 1)) - first
+            is_less = (excess / k < least) & (i + k <= n)
+            least, count = tree.where(is_less, (excess / k, Index(k)), (least, count))
+        edge = Edge(Wide.of((first + least) * count.astype(x.dtype)), i)
+        return i + count, *_add(chain, last, edge, i + count)
 
-    chain = for_each(n, extend, Chain.empty(x))
-
-    def fill(done: Array, carry: Any) -> Any:
-        top, end, following, fit = carry
-        i, edge = n - 1 - done, read(chain.edges, top - 1)
-        # The division's rounding must not undo the order.
-        value = jnp.minimum(edge.rise.over(end - edge.start).rounded(), following)
-        is_start = edge.start == i
-        fit = write(fit, i, _Fit(value, is_start))
-        return top - is_start.astype(top.dtype), jnp.where(is_start, i, end), value, fit
-
-    blank = _Fit(x, jnp.zeros_like(x, bool))
-    return for_each(n, fill, (chain.top, jnp.int32(n), jnp.array(jnp.inf, x.dtype), blank))[-1]
+    start = (Index(0), Chain.empty(x), jnp.full_like(x, jnp.inf))
+    return control.while_loop(lambda carry: carry[0] < n, step, start)[-1]
 
 
-_fit_rows = on_rows(_pool_adjacent_violators, _pool_adjacent_violators)
+_last_means = on_rows(_by_runs, _by_entries)
 
 
-def _fit(x: Array) -> _Fit:
-    fit = _fit_rows(x)
-    return fit._replace(values=jnp.where(is_summable(x), fit.values, jnp.nan))
+def _fit(x: Array) -> tuple[Array, Array]:
+    """The fit, and where its pools begin. Ties that were in order stay apart."""
+    last = _last_means(x)
+    fit = -jnp.flip(running_max(-jnp.flip(last)))  # later entries can only lower a pool
+    is_start = jnp.append(True, last[:-1] <= fit[1:])
+    return jnp.where(is_summable(x), fit, jnp.nan), is_start
 
 
 @jax.custom_jvp
 def _increasing(x: Array) -> Array:
-    return _fit(x).values
+    return _fit(x)[0]
 
 
 @_increasing.defjvp
 def _increasing_jvp(primals: Any, tangents: Any) -> Any:
-    fit = _fit(*lax.stop_gradient(primals))
-    return linearised(fit.values, lambda dx: segment_means(dx, fit.is_start), primals, tangents)
+    fit, is_start = _fit(*lax.stop_gradient(primals))
+    return linearised(fit, segment_means(is_start), primals, tangents)
 
 
 @jax.jit

@@ -10,11 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import kernel, tree
+from fomjax._base import kernel
 from fomjax._operators.common.pieces import vary_alike
+from fomjax._operators.ordered.chains import UNROLL, for_each, read, write
 
 HEADROOM = 8
 """The algorithms' sums stay below this many times the length times the largest entry."""
+LONGEST_PLAIN_SUM = 256
+"""A running sum of this many equal terms keeps five digits in float32."""
 
 
 def is_summable(x: Array) -> Array:
@@ -55,16 +58,36 @@ def on_rows(in_turn: Callable[..., Any], in_lockstep: Callable[..., Any]) -> Cal
     return jitted
 
 
-def segment_means(values: Array, is_start: Array) -> Array:
-    """Each value replaced by the mean over its segment. It is linear in the values."""
-    flat, labels = values.ravel(), jnp.cumsum(is_start.ravel(), dtype=jnp.int32) - 1
-    total = lambda v: jax.ops.segment_sum(v, labels, len(flat), indices_are_sorted=True)
-    counts = jnp.maximum(total(jnp.ones_like(labels)), 1).astype(flat.dtype)
-    mean = lambda v: (total(v) / counts).at[labels].get(mode="promise_in_bounds")
-    means = mean(flat)
-    if flat.dtype == jnp.float32 and values.shape[-1] >= tree.LONG:
-        means += mean(flat - means)  # what the long sums lost; the transpose has the same form
-    return means.reshape(values.shape)
+def _running_max(x: Array) -> Array:
+    def step(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        peak = jnp.maximum(carry[0], read(x, i))
+        return peak, write(carry[1], i, peak)
+
+    return for_each(len(x), step, (x[0], jnp.zeros_like(x)), UNROLL)[1]
+
+
+running_max = on_rows(_running_max, lax.cummax)
+"""`lax.cummax` along the last axis, which on a CPU can take ten times as long as a whole prox."""
+
+
+def segment_means(is_start: Array) -> Callable[[Array], Array]:
+    """The linear map that replaces each entry by the mean over its segment."""
+    size = is_start.size
+    labels = running_max(jnp.where(is_start.ravel(), jnp.arange(size, dtype=jnp.int32), 0))
+    total = lambda v: jax.ops.segment_sum(v, labels, size, indices_are_sorted=True)
+    counts = jnp.maximum(total(jnp.ones_like(labels)), 1)
+
+    def mean(v: Array) -> Array:
+        means = total(v.ravel()) / counts.astype(v.dtype)
+        return means.at[labels].get(mode="promise_in_bounds").reshape(v.shape)
+
+    def refined(v: Array) -> Array:
+        means = mean(v)
+        if v.dtype == jnp.float32 and v.shape[-1] > LONGEST_PLAIN_SUM:
+            means += mean(v - means)  # what the sums lost; the transpose has the same form
+        return means
+
+    return refined
 
 
 def linearised(value: Array, linear: Callable[..., Array], primals: Any, tangents: Any) -> Any:

@@ -15,7 +15,17 @@ from jax import Array, lax
 from fomjax._base import control, tree
 from fomjax._base.tree import Scalar
 from fomjax._operators.common.pieces import vary_alike
-from fomjax._operators.ordered.chains import Chain, Edge, bends, for_each, pool, read, write
+from fomjax._operators.ordered.chains import (
+    UNROLL,
+    Chain,
+    Edge,
+    Index,
+    bends,
+    for_each,
+    pool,
+    read,
+    write,
+)
 from fomjax._operators.ordered.rows import is_summable, linearised, on_rows, segment_means
 from fomjax._operators.ordered.sums import Wide
 
@@ -23,6 +33,19 @@ MAX_READS = 16
 """How often the scan may read each entry, on average, before the funnel would have been faster."""
 SHORT = 128
 """Up to this length even the scan's worst case is about as fast as the funnel."""
+SCAN_UNROLL = 4
+"""Entries read in a trip, tuned on B14. More are wasted on short segments."""
+
+
+class _Tube(NamedTuple):
+    """The points within `radius` above or below the cumulative sum of x − `offset`."""
+
+    x: Array
+    offset: Array
+    radius: Array
+
+    def rise(self, i: Array) -> Wide:
+        return Wide.of(read(self.x, i) - self.offset)
 
 
 def _in_order(value: Array, neighbour: Array, above: Array) -> Array:
@@ -49,19 +72,21 @@ class _Cone(NamedTuple):
 class _Scan(NamedTuple):
     start: Array
     height: Array  # of the vertex at `start` above the middle of the tube
-    on_ceiling: Array
     slope: Array  # before that vertex
-    reads: Array
+    reads_left: Array
     slopes: Array  # each at the start of its segment, and NaN elsewhere
 
 
-def _scan(x: Array, lam: Array) -> tuple[Array, Array]:
+def _scan(tube: _Tube) -> tuple[Array, Array]:
     """Condat's (2013) method, and whether it finished within a linear number of steps.
 
     From each vertex it narrows a cone until that is empty. What it read beyond the next vertex it
     reads again, which is quadratic on a slow ramp.
     """
-    n = len(x)
+    x, lam, n = tube.x, tube.radius, len(tube.x)
+
+    def is_open(cone: _Cone) -> Array:
+        return (cone.end < n) & cone.floor.slope.at_most(cone.ceiling.slope)
 
     def segment(scan: _Scan) -> _Scan:
         def tangents(rise: Wide, end: Array) -> _Cone:
@@ -71,40 +96,41 @@ def _scan(x: Array, lam: Array) -> tuple[Array, Array]:
             return _Cone(floor, ceiling, rise, end)
 
         def narrow(cone: _Cone) -> _Cone:
-            new = tangents(cone.rise.plus(Wide.of(read(x, cone.end))), cone.end + 1)
-            floor = tree.where(cone.floor.slope.at_most(new.floor.slope), new.floor, cone.floor)
-            is_lower = new.ceiling.slope.at_most(cone.ceiling.slope)
-            return new._replace(
-                floor=floor, ceiling=tree.where(is_lower, new.ceiling, cone.ceiling)
-            )
+            new = tangents(cone.rise.plus(tube.rise(cone.end)), cone.end + 1)
+            is_higher = is_open(cone) & cone.floor.slope.at_most(new.floor.slope)
+            is_lower = is_open(cone) & new.ceiling.slope.at_most(cone.ceiling.slope)
+            floor = tree.where(is_higher, new.floor, cone.floor)
+            ceiling = tree.where(is_lower, new.ceiling, cone.ceiling)
+            return new._replace(floor=floor, ceiling=ceiling)
 
-        is_open = lambda cone: (cone.end < n) & cone.floor.slope.at_most(cone.ceiling.slope)
-        first = tangents(Wide.of(read(x, scan.start)).plus(Wide.of(-scan.height)), scan.start + 1)
-        cone = control.while_loop(is_open, narrow, first)
+        def trip(cone: _Cone) -> _Cone:
+            for _ in range(SCAN_UNROLL):
+                cone = narrow(cone)
+            return cone
+
+        first = tangents(tube.rise(scan.start).plus(Wide.of(-scan.height)), scan.start + 1)
+        cone = control.while_loop(is_open, trip, narrow(first))
         on_ceiling = cone.ceiling.end < cone.floor.end
         tangent = tree.where(on_ceiling, cone.ceiling, cone.floor)
-        slope = _in_order(tangent.slope.rounded(), scan.slope, scan.on_ceiling)
-        reads = scan.reads + (cone.end - scan.start).astype(scan.reads.dtype)
+        slope = _in_order(tangent.slope.rounded(), scan.slope, scan.height >= 0)
+        earned, spent = ((v - scan.start).astype(x.dtype) for v in (tangent.end, cone.end))
+        reads_left = scan.reads_left + (MAX_READS * earned - spent)
         slopes = write(scan.slopes, scan.start, slope)
         height = jnp.where(on_ceiling, lam, -lam)
-        return _Scan(tangent.end, height, on_ceiling, slope, reads, slopes)
+        return _Scan(tangent.end, height, slope, reads_left, slopes)
 
-    def keep_going(scan: _Scan) -> Array:
-        # Judged by its progress, a ramp is given up after two passes and not after MAX_READS.
-        allowed = MAX_READS * scan.start.astype(scan.reads.dtype) + 2.0 * n
-        return (scan.start < n) & (n <= SHORT or scan.reads <= allowed)
-
+    # Reads are earned by progress, so a ramp is given up after two passes and not MAX_READS.
     zero = jnp.zeros((), x.dtype)
-    blank = jnp.full_like(x, jnp.nan)
-    start = _Scan(jnp.int32(0), zero, jnp.array(True), zero - jnp.inf, zero, blank)
+    start = _Scan(Index(0), zero, zero - jnp.inf, zero + 2 * n, jnp.full_like(x, jnp.nan))
+    keep_going = lambda scan: (scan.start < n) & (n <= SHORT or scan.reads_left >= 0)
     scan = control.while_loop(keep_going, segment, start)
 
     def fill(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         slope, slopes = carry
-        slope = jnp.where(jnp.isnan(read(slopes, i)), slope, read(slopes, i))
+        slope = jnp.where(jnp.isnan(new := read(scan.slopes, i)), slope, new)
         return slope, write(slopes, i, slope)
 
-    return for_each(n, fill, (zero, scan.slopes))[1], scan.start == n
+    return for_each(n, fill, (zero, jnp.zeros_like(x)), UNROLL)[1], scan.start == n
 
 
 def _extend(
@@ -128,17 +154,17 @@ def _extend(
 
 
 @jax.jit
-def _funnel(x: Array, lam: Array) -> Array:
+def _funnel(tube: _Tube) -> Array:
     """The funnel method of Lee and Preparata (1984), in O(n) steps on any input.
 
     It keeps the shortest paths from the last known vertex, the apex, to the ceiling and the floor.
     """
-    n = len(x)
+    x, lam, n = tube.x, tube.radius, len(tube.x)
 
     def step(i: Array, chains: tuple[Chain, Chain]) -> tuple[Chain, Chain]:
         ceiling, floor = chains
         widening = Wide.of(jnp.where(i == 0, lam, 0) - jnp.where(i == n - 1, lam, 0))
-        edge = lambda offset: Edge(Wide.of(read(x, i)).plus(offset), i)
+        edge = lambda offset: Edge(tube.rise(i).plus(offset), i)
         ceiling, floor = _extend(ceiling, floor, edge(widening), i, convex=True)
         floor, ceiling = _extend(floor, ceiling, edge(widening.negated()), i + 1, convex=False)
         return ceiling, floor
@@ -158,26 +184,29 @@ def _funnel(x: Array, lam: Array) -> Array:
         end, following = tree.where(is_start, (i, slope), (end, following))
         return ceilings, floors, end, following, write(slopes, i, slope)
 
-    start = (ceiling.top, floor.head, jnp.int32(n), jnp.array(jnp.inf, x.dtype), x)
+    start = (ceiling.top, floor.head, Index(n), jnp.array(jnp.inf, x.dtype), jnp.zeros_like(x))
     return for_each(n, fill, start)[-1]
 
 
-def _scan_or_funnel(x: Array, lam: Array) -> Array:
-    slopes, finished = _scan(x, lam)
-    return (
-        slopes if len(x) <= SHORT else lax.cond(finished, lambda: slopes, lambda: _funnel(x, lam))
-    )
+def _scan_or_funnel(tube: _Tube) -> Array:
+    slopes, finished = _scan(tube)
+    if len(tube.x) <= SHORT:
+        return slopes
+    return lax.cond(finished, lambda: slopes, lambda: _funnel(tube))
 
 
-_slopes = on_rows(lambda x, lam: _scan_or_funnel(x, lam[0]), lambda x, lam: _funnel(x, lam[0]))
+_slopes = on_rows(
+    lambda x, offset, radius: _scan_or_funnel(_Tube(x, offset[0], radius[0])),
+    lambda x, offset, radius: _funnel(_Tube(x, offset[0], radius[0])),
+)
 
 
 def _solve(x: Array, lam: Array) -> Array:
     least, most = jnp.min(x, axis=-1, keepdims=True), jnp.max(x, axis=-1, keepdims=True)
     offset = jnp.clip(0, least, most)
     # In a wider tube the string is straight too, but λ would round away the digits of x.
-    width = jnp.minimum(lam, x.shape[-1] * (most - least))
-    result = jnp.where(lam == 0, x, offset + _slopes(x - offset, width))
+    radius = jnp.minimum(lam, x.shape[-1] * (most - least))
+    result = jnp.where(lam == 0, x, offset + _slopes(x, offset, radius))
     return jnp.where(is_summable(x) & (lam >= 0), result, jnp.nan)
 
 
@@ -190,11 +219,11 @@ def _prox_jvp(primals: Any, tangents: Any) -> Any:
     result = _solve(x, lam)
     jumps = jnp.sign(jnp.diff(result))
     others = [(0, 0)] * (x.ndim - 1)
-    is_start = jnp.pad(jumps != 0, [*others, (1, 0)], constant_values=True)
-    drift = segment_means(jnp.diff(jnp.pad(jumps, [*others, (1, 1)])), is_start)
+    means = segment_means(jnp.pad(jumps != 0, [*others, (1, 0)], constant_values=True))
+    drift = means(jnp.diff(jnp.pad(jumps, [*others, (1, 1)])))
 
     def linear(dx: Array, dlam: Array) -> Array:
-        return jnp.where(lam == 0, dx, segment_means(dx, is_start)) + dlam * drift
+        return jnp.where(lam == 0, dx, means(dx)) + dlam * drift
 
     return linearised(result, linear, primals, tangents)
 
