@@ -1,13 +1,13 @@
 """A prox with a step for each block of x that g treats by itself.
 
-A block is an entry where the prox acts entry by entry, a slice under `along`, and a part under
-`separable`. Any other function is one block.
+A block is an entry where the prox acts entry by entry, a slice under `along`, a part under
+`separable`, and a group of `group_l1`. The calculus keeps blocks. Any other function is one block.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,13 @@ from fomjax._base import checks, control, tree
 from fomjax._base.tree import PyTree, Vector
 from fomjax._oracles.proximable import Proximable
 from fomjax._oracles.user import same_space, scalar_like
-from fomjax._terms.calculus import Scaled, Shifted, Tilted
-from fomjax._terms.function import Function, as_function
+from fomjax._terms.calculus import Derived, Scaled, Shifted, Tilted
+from fomjax._terms.conjugate import Conjugate, Perspective
+from fomjax._terms.envelope import Envelope
+from fomjax._terms.function import Entry, Function, as_function
+from fomjax._terms.moreau import Moreau, Polar
 from fomjax._terms.separable import Along, Separable
+from fomjax._terms.sums import Damped, InTurn, Sum
 from fomjax._tracing.capture import Oracle
 from fomjax._tracing.entrywise import entrywise_prox, is_entrywise
 
@@ -31,7 +35,7 @@ class Scalable(Proximable):
         self._pool = self._block_prox = None
         if not self.is_entrywise and (found := _blocks(as_function(g, name), like.tree)):
             steps = jax.tree.map(lambda leaf: jnp.real(leaf * 0) + scalar_like(like), like)
-            prox = lambda v, steps: same_space(found.prox(v.tree, steps.tree), name, v)
+            prox = lambda v, steps: same_space(found.g._prox(v.tree, steps), name, v)
             self._pool = Oracle(lambda sizes: Vector(found.pool(sizes.tree)), steps)
             self._block_prox = Oracle(prox, like, steps)
 
@@ -55,49 +59,74 @@ class Scalable(Proximable):
 
 
 class _Blocks(NamedTuple):
+    """The mean over each block, and the function in a form whose prox takes a `Vector` of steps."""
+
     pool: Callable[[PyTree], PyTree]
-    prox: Callable[[PyTree, PyTree], PyTree]
+    g: Function
+
+
+class _Stepped(Derived):
+    """A function, with `prox` for when it is given a step for each entry."""
+
+    _static: ClassVar = ("_with_steps",)
+
+    def __init__(self, f: Function, prox: Callable[[PyTree, PyTree], PyTree]) -> None:
+        self._f, self._with_steps = f, prox
+
+    def _prox(self, x: PyTree, alpha: Any) -> PyTree:
+        if isinstance(alpha, Vector):
+            return self._with_steps(x, alpha.tree)
+        return self._f._prox(x, alpha)
+
+
+_KEEP_BLOCKS = Scaled | Shifted | Tilted | Envelope | Conjugate | Perspective | Damped
 
 
 def _blocks(g: Function, x: PyTree) -> _Blocks | None:
     """None if all of x is one block."""
+    if g._has("entrywise"):
+        return _Blocks(lambda sizes: sizes, g)
     if isinstance(g, Separable):
         return _of_parts(g, x)
     if isinstance(g, Along):
         return _of_slices(g, x)
-    if not isinstance(g, Scaled | Shifted | Tilted) or (inner := _blocks(g._f, x)) is None:
-        return None
+    if isinstance(g, Sum) and (merged := g._merged()) is not None:
+        return _blocks(merged, x)
+    if isinstance(g, Entry) and (groups := dict(g._options).get("groups")) is not None:
+        return _Blocks(groups.pool, _Stepped(g, g._prox))
+    if isinstance(g, InTurn) and g._f._has("entrywise"):
+        inner = _blocks(g._h, x)
+        return inner and _Blocks(inner.pool, g._replace(_h=inner.g))
+    if isinstance(g, _KEEP_BLOCKS) or (isinstance(g, InTurn) and g._h._has("entrywise")):
+        inner = _blocks(g._f, x)
+        return inner and _Blocks(inner.pool, g._replace(_f=inner.g))
+    if isinstance(g, Moreau | Polar) and (inner := _entries(g._f, x) or _blocks(g._f, x)):
+        return _Blocks(inner.pool, g if isinstance(g, Polar) else g._replace(_f=inner.g))
+    return None
 
-    def prox(v: PyTree, steps: PyTree) -> PyTree:
-        if isinstance(g, Scaled):
-            return g._checked(inner.prox(v, (Vector(steps) * g._c).tree))
-        if isinstance(g, Tilted):
-            slope = checks.fit(g._c, v, "c")
-            return inner.prox(jax.tree.map(lambda v, t, c: v - t * c, v, steps, slope), steps)
-        return (Vector(inner.prox((Vector(v) - g._offset(v)).tree, steps)) + g._offset(v)).tree
 
-    return _Blocks(inner.pool, prox)
+def _entries(g: Function, x: PyTree) -> _Blocks | None:
+    """The entries as blocks, if the traced prox keeps them apart, as a user's own may."""
+    like = Vector(x)
+    prox = Oracle(lambda v, t: same_space(g._prox(v.tree, t), "g", v), like, scalar_like(like))
+    with_steps = lambda v, t: entrywise_prox(prox, Vector(v), Vector(t)).tree
+    return _Blocks(lambda sizes: sizes, _Stepped(g, with_steps)) if is_entrywise(prox) else None
 
 
 def _finest_blocks(g: Function, x: PyTree) -> _Blocks:
-    like = Vector(x)
-    prox = Oracle(lambda v, t: same_space(g._prox(v.tree, t), "g", v), like, scalar_like(like))
-    if is_entrywise(prox):
-        return _Blocks(lambda s: s, lambda v, t: entrywise_prox(prox, Vector(v), Vector(t)).tree)
-
     def pool(sizes: PyTree) -> PyTree:
         mean = tree.total(sizes) / max(tree.size(sizes), 1)
         return jax.tree.map(lambda leaf: 0 * leaf + mean, sizes)
 
-    return _blocks(g, x) or _Blocks(pool, lambda v, steps: g._prox(v, tree.largest(steps)))
+    whole = _Blocks(pool, _Stepped(g, lambda v, steps: g._prox(v, tree.largest(steps))))
+    return (_entries(g, x) or _blocks(g, x) or whole) if tree.size(x) else whole
 
 
 def _of_parts(g: Separable, x: PyTree) -> _Blocks:
-    split, join = g._structure.flatten_up_to, g._structure.unflatten
-    parts = [_finest_blocks(f, part) for f, part in zip(g._terms, split(x), strict=True)]
+    parts = [_finest_blocks(f, checks.unwrapped(part)) for f, part in g._pairs(x)]
     return _Blocks(
-        lambda sizes: join(b.pool(s) for b, s in zip(parts, split(sizes), strict=True)),
-        lambda v, t: join(b.prox(*p) for b, *p in zip(parts, split(v), split(t), strict=True)),
+        lambda sizes: g._each(lambda _, part, blocks: blocks.pool(part), sizes, parts),
+        g._replace(_terms=[part.g for part in parts]),
     )
 
 
@@ -107,6 +136,5 @@ def _of_slices(g: Along, x: PyTree) -> _Blocks:
 
     each = _finest_blocks(g._f, jax.tree.map(first_slice, x))
     return _Blocks(
-        lambda sizes: g._each(each.pool, sizes),
-        lambda v, steps: g._each(lambda pair: each.prox(*pair), (v, steps)),
+        lambda sizes: g._each(lambda _, part: each.pool(part), sizes), g._replace(_f=each.g)
     )

@@ -14,7 +14,7 @@ from jax import Array
 from fomjax._base import checks, tree, variables
 from fomjax._base.control import full_precision
 from fomjax._base.node import Node, hold
-from fomjax._base.tree import PyTree, Scalar
+from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators.common import inputs
 from fomjax._terms.linear import LinearMap, as_linear_map
 
@@ -31,7 +31,7 @@ class Function(Node):
     """A function f together with its oracles. It is a pytree.
 
     Calculus rules build new functions and keep whichever oracles the rule allows: `c * f`,
-    `f + h`, `f.shift(b)`, `f.tilt(c)` and `f.compose(A)`.
+    `f + h`, `f.shift(b)`, `f.tilt(c)`, `f.compose(A)`, `f.conjugate()` and `f.smooth(mu)`.
 
     Args:
         value: x ↦ f(x).
@@ -97,8 +97,35 @@ class Function(Node):
         return _rules().Tilted(self, c)
 
     def compose(self, A: Any) -> Function:
-        """The function x ↦ f(Ax), for a matrix, a `LinearMap` or a linear callable. No prox."""
-        return self if A is None else _rules().Composed(self, as_linear_map(A, "A"))
+        """The function x ↦ f(Ax), for a matrix, a `LinearMap` or a linear callable.
+
+        It keeps the prox only if A is a `LinearMap` with `tight`.
+        """
+        return self if A is None else _rules().compose(self, as_linear_map(A, "A"))
+
+    def conjugate(self) -> Function:
+        """The convex conjugate y ↦ sup_x ⟨x, y⟩ − f(x), of a convex f with a prox.
+
+        Its prox follows from Moreau's identity. Its value is known for norms, balls, boxes, the
+        simplex, cones, most losses and any f with a `grad_conj`, and is otherwise an error to ask
+        for. The conjugate of a norm or of a cone is a set.
+
+        Example:
+            >>> print(functions.l1(2.0).conjugate().project([3.0, -1.0]))
+            [ 2. -1.]
+        """
+        return _rules().conjugate(self)
+
+    def smooth(self, mu: Scalar) -> Function:
+        """The Moreau envelope x ↦ min_u f(u) + ‖u − x‖²/(2μ), for μ > 0 and an f with a prox.
+
+        It is finite and has a prox. If f is convex, its gradient has the Lipschitz constant 1/μ.
+
+        Example:
+            >>> print(functions.l1().smooth(2.0).grad([1.0, -5.0]))
+            [ 0.5 -1. ]
+        """
+        return _rules().Envelope(self, mu)
 
     def __mul__(self, c: Scalar) -> Function:
         return _rules().Scaled(self, c)
@@ -117,7 +144,7 @@ class Function(Node):
     def __radd__(self, other: Any) -> Function:
         return self if _is_zero(other) else _rules().Sum(as_function(other, _OTHER), self)
 
-    # What subclasses override and solvers call. These take arrays and trust alpha.
+    # What subclasses override and solvers call. These take arrays and trust alpha, a `Step`.
 
     def _value(self, x: PyTree) -> Array:
         return self._given["value"](variables.whole(x))
@@ -185,10 +212,11 @@ def differentiate(value: Callable[[PyTree], Array], x: PyTree) -> PyTree:
 
 def require_oracle(f: Function, oracle: str, name: str) -> None:
     if not f._has(oracle):
-        raise TypeError(
-            f"{name} has no {oracle}: use an entry of fomjax.functions or fomjax.sets that has "
-            f"one, or Function(value, {oracle}=...). Sums and compositions have none"
+        advice = (oracle == "prox" and _rules().why_no_prox(f)) or (
+            "use an entry of fomjax.functions or fomjax.sets that has one, or "
+            f"Function(value, {oracle}=...)"
         )
+        raise TypeError(f"{name} has no {oracle}: {advice}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -234,7 +262,20 @@ class Entry(Function):
         return self._run(self._recipe.grad, x)
 
     def _prox(self, x: PyTree, alpha: Scalar) -> PyTree:
-        return self._run(self._recipe.prox, x, alpha)
+        if not isinstance(alpha, Vector):
+            return self._run(self._recipe.prox, x, alpha)
+        if isinstance(x, jax.Array):
+            return self._run(self._recipe.prox, x, alpha.tree)
+
+        def on_leaf(leaf: Array, steps: Array, *parameters: Array) -> Array:
+            return self._replace(_parameters=parameters)._prox(leaf, steps)
+
+        def spread(parameter: PyTree) -> PyTree:
+            over = lambda p, part: jax.tree.map(lambda _: checks.unwrapped(p), part)
+            is_leaf = lambda p: p is None or checks.is_wrapper(p)
+            return jax.tree.map(over, parameter, x, is_leaf=is_leaf)
+
+        return jax.tree.map(on_leaf, x, alpha.tree, *map(spread, self._parameters))
 
     def _grad_conj(self, y: PyTree) -> PyTree:
         return self._run(self._recipe.grad_conj, y)

@@ -14,7 +14,9 @@ from fomjax._base import checks, host, tree, variables
 from fomjax._base.control import full_precision, is_split, zeros_of
 from fomjax._base.node import Node, hold, snapshot
 from fomjax._base.tree import PyTree, Scalar
+from fomjax._operators.common import inputs
 from fomjax._terms.opaque import apply_pair
+from fomjax._terms.tight import probe
 
 
 class LinearMap(Node):
@@ -28,6 +30,8 @@ class LinearMap(Node):
         adjoint: y ↦ A*y, with ⟨Ax, y⟩ = ⟨x, A*y⟩. By default it comes from transposing `forward`.
             With it, both may be `jax.pure_callback`s, and derivatives still pass through the map.
         norm: An upper bound on ‖A‖₂. By default solvers that need it estimate it.
+        tight: A number c > 0 with AA* = cI, as for an orthogonal wavelet transform (1) or the FFT
+            of n complex numbers (n). `f.compose(A)` then keeps the prox of f. A probe checks it.
 
     Example:
         >>> differences = fom.LinearMap(jnp.diff, norm=2.0)
@@ -36,6 +40,7 @@ class LinearMap(Node):
     """
 
     _norm: Array | None = None
+    _tight: Any = None
 
     def __init__(
         self,
@@ -43,6 +48,7 @@ class LinearMap(Node):
         adjoint: Callable[[Any], Any] | None = None,
         *,
         norm: Scalar | None = None,
+        tight: Scalar | None = None,
     ) -> None:
         is_code = _is_function(forward)
         self._map = hold(forward, "forward") if is_code else _matrix(forward, "forward")
@@ -53,6 +59,14 @@ class LinearMap(Node):
             self._norm = checks.as_scalar(norm, "norm")
             message = "norm must be positive and finite"
             checks.require(lambda n: (n > 0) & (n < np.inf), message, self._norm)
+        if tight is not None:
+            if isinstance(tight, bool | np.bool_):
+                raise TypeError(f"tight must be the number c with AA* = cI, got {tight}")
+            message = "tight must be positive and finite"
+            c = checks.as_scalar(tight, "tight")
+            self._tight = inputs.checked(c, lambda c: (c > 0) & (c < np.inf), message)
+            if (point := self._own_point()) is not None:
+                self._tight = checks.nan_unless(probe(self, point), self._tight)
 
     @full_precision()
     def __call__(self, x: PyTree) -> PyTree:
@@ -87,6 +101,18 @@ class LinearMap(Node):
     def _call_adjoint(self, y: PyTree, like: PyTree) -> PyTree:
         assert self._given_adjoint is not None
         return variables.variables_in(self._given_adjoint(y), like)
+
+    def _own_point(self) -> np.ndarray | None:
+        """A point of the domain, if the map is a matrix and so tells the shape of one."""
+        if isinstance(self._map, Dense):
+            return np.zeros(self._map.matrix.shape[1], self._map.matrix.dtype)
+        if isinstance(self._map, Sparse):
+            return np.zeros(self._map.shape[1], self._map.values.dtype)
+        return None
+
+    def _check_tight(self, x: PyTree) -> Scalar:
+        """`probe` at the shape of x. A matrix was probed when it was given."""
+        return isinstance(self._map, Dense | Sparse) or probe(self, x)
 
     def _is_from_user(self) -> bool:
         """Whether linearity or the adjoint rests on the user's word."""

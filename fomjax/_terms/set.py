@@ -12,7 +12,8 @@ from fomjax._base import checks, tree, variables
 from fomjax._base.control import full_precision
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators.common import inputs
-from fomjax._terms.calculus import Scaled, Shifted
+from fomjax._operators.common.pieces import settle
+from fomjax._terms.calculus import Composed, Scaled, Shifted
 from fomjax._terms.function import Entry, Function, Recipe
 
 
@@ -69,6 +70,13 @@ class ShiftedSet(Set, Shifted):
 
 class ScaledSet(Set, Scaled):
     pass
+
+
+class ComposedSet(Set, Composed):
+    """{x: Ax is in the set}, for a tight A."""
+
+    def _trusting_prox(self, x: PyTree, alpha: Scalar) -> PyTree:
+        return settle(lambda x, moved: Composed._trusting_prox(moved, x, 1.0), x, self)
 
 
 def set_recipe(

@@ -10,9 +10,12 @@ import jax
 
 from fomjax._base import checks, variables
 from fomjax._base.tree import PyTree, Scalar
+from fomjax._operators.common import inputs
+from fomjax._terms.calculus import Scaled
 from fomjax._terms.function import Function, as_function
 from fomjax._terms.separable import Along, AlongSet, Separable, SeparableSet
 from fomjax._terms.set import Set
+from fomjax.functions import _conjugates  # noqa: F401 (it registers the closed forms)
 
 
 def separable(tree_of_functions: PyTree) -> Function:
@@ -34,11 +37,16 @@ def separable(tree_of_functions: PyTree) -> Function:
     return (SeparableSet if all(isinstance(f, Set) for f in terms) else Separable)(terms, structure)
 
 
-def along(f: Any, axis: int) -> Function:
-    """Σ f(s) over the 1-D slices s of x along `axis`, as `numpy.apply_along_axis` takes them.
+def along(f: Any, axis: int, weights: Any = 1.0) -> Function:
+    """Σ wₛ·f(s) over the 1-D slices s of x along `axis`, as `numpy.apply_along_axis` takes them.
 
     `along(euclidean_norm(), axis)` is the group lasso and, on an image's gradient, isotropic total
     variation. If f is a set, so is the result. If x is a pytree, f gets a slice of every leaf.
+
+    Args:
+        f: The function of one slice.
+        axis: The axis that a slice runs along.
+        weights: One number w ≥ 0, or an array in the shape of x without `axis`.
 
     Example:
         >>> rows = functions.along(functions.euclidean_norm(), axis=1)
@@ -47,8 +55,9 @@ def along(f: Any, axis: int) -> Function:
     """
     if isinstance(axis, bool) or not isinstance(axis, numbers.Integral):
         raise TypeError(f"axis must be a Python int, got {axis!r}")
-    f = as_function(f, "f")
-    return (AlongSet if isinstance(f, Set) else Along)(f, int(axis))
+    f, weights = as_function(f, "f"), inputs.weights(checks.as_array(weights, "weights"))
+    weigh = None if checks.is_number(weights, 1) else Scaled(f, 1.0)._replace(_f=None, _c=weights)
+    return (AlongSet if isinstance(f, Set) else Along)(f, int(axis), weigh)
 
 
 class _Unmarked(Function):

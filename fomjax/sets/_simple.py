@@ -58,7 +58,9 @@ def _onto_point(x: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(lambda v, c: jnp.zeros_like(v) + c, x, checks.fit(b, x, "b"))
 
 
-_POINT = set_recipe("point", lambda x, b: _entries_match(x, _onto_point(x, b)), _onto_point)
+_POINT = set_recipe(
+    "point", lambda x, b: _entries_match(x, _onto_point(x, b)), _onto_point, entrywise=True
+)
 
 
 def point(b: PyTree) -> Set:

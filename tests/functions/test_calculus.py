@@ -67,3 +67,27 @@ def test_mistakes():
         functions.along(functions.l1(), 0)((CUBE, CUBE[:, 1:]))
     with pytest.raises(TypeError, match="axis must be a Python int"):
         functions.along(functions.l1(), (0, 1))
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_along_weighs_its_slices(axis):
+    norms = np.linalg.norm(CUBE, axis=axis, keepdims=True)
+    w = np.arange(norms.size).reshape(norms.shape) / 4
+
+    def oracles(weights):
+        f = functions.along(functions.euclidean_norm(), axis, weights)
+        return f(CUBE), f.grad(CUBE), f.prox(CUBE, 1.2)
+
+    value, gradient, p = quick(oracles)(w.squeeze(axis))
+    assert_allclose(value, np.sum(w * norms))
+    assert_allclose([gradient, p], [w * CUBE / norms, CUBE * np.maximum(1 - 1.2 * w / norms, 0)])
+
+
+def test_bad_weights_of_slices():
+    with pytest.raises(ValueError, match=r"weights has shape \(3,\) .* layout \(2, 5\)"):
+        functions.along(functions.l1(), 1, [1, 2, 3])(CUBE)
+    with pytest.raises(ValueError, match="weights must be non-negative"):
+        functions.along(functions.l1(), 1, -1)
+    assert np.isnan(
+        quick(lambda w: functions.along(sets.box(0, 1), 1, w).project(CUBE))(-1.0)
+    ).all()
