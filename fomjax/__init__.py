@@ -7,6 +7,7 @@ from fomjax import functions, sets
 from fomjax._components.line_search import Backtracking
 from fomjax._engine.batching.devices import shard_vmap
 from fomjax._engine.solution import ConvergenceWarning, History, Solution, Status
+from fomjax._model import explain, minimize
 from fomjax._operators import (
     proj_affine_set,
     proj_box,
@@ -52,6 +53,7 @@ from fomjax._solvers.nested_fista import nested_fista
 from fomjax._solvers.prox_gradient import prox_gradient
 from fomjax._solvers.prox_subgradient import prox_subgradient
 from fomjax._solvers.sfista import sfista
+from fomjax._solvers.ssnal import ssnal
 from fomjax._terms.function import Function
 from fomjax._terms.linear import LinearMap
 
@@ -65,9 +67,11 @@ __all__ = [
     "Status",
     "adlpmm",
     "comd",
+    "explain",
     "fdpg",
     "fista",
     "functions",
+    "minimize",
     "nested_fista",
     "proj_affine_set",
     "proj_box",
@@ -109,6 +113,7 @@ __all__ = [
     "sets",
     "sfista",
     "shard_vmap",
+    "ssnal",
 ]
 
 # These load on first use, and stay out of `__all__` so that a star import cannot shadow optax.

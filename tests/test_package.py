@@ -30,6 +30,7 @@ LAYERS = [
     {"_oracles"},
     {"_components"},
     {"_solvers"},
+    {"_model"},
     {"toolbox", "optax", "plot"},
     {"__init__"},
 ]

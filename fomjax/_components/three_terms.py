@@ -114,6 +114,9 @@ class ThreeTerms(Node):
             violation=certificates.row_violation(forward, x, in_rows(Ax), in_rows(z)),
         )
 
+    def split(self, x: Vector, y: Vector, rho: Scalar) -> Vector:
+        return self.g.prox(self.A.forward(x) + y / rho, 1 / rho)
+
     def splitting(self, tau: Scalar, rho: Scalar) -> Splitting:
         return Splitting(
             lambda x, y: (self._plus_gradient(self.A.adjoint(y), x), -self.A.forward(x)),

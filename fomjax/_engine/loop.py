@@ -211,7 +211,7 @@ def in_passes(
 
 
 def end(problem: Problem, carry: Carry) -> Outcome:
-    """The solution, with `x` and `dual` still as `Vector`s."""
+    """The solution, with `x`, `dual` and `split` still as `Vector`s."""
     result, dtype = problem.method.result(carry.state), problem.tol.dtype
     status = jnp.where(result.status == RUNNING, carry.status, jnp.int32(result.status))
     broken = jnp.isnan(result.value) | ~tree.all_finite(result.x)
@@ -229,6 +229,7 @@ def end(problem: Problem, carry: Carry) -> Outcome:
         infeasibility=jnp.asarray(result.infeasibility, dtype),
         history=history,
         state=jax.tree.map(lambda leaf: _firm(leaf, dtype), result.warm_state),
+        split=problem.method.split(result.x, result.dual, result.warm_state),
         error=carry.error,
     )
     return control.vary(solution, control.varying_axes(problem.x0))

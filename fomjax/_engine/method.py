@@ -127,6 +127,10 @@ class Method(Node):
     def result(self, state: Any) -> Result:
         raise NotImplementedError
 
+    def split(self, x: Vector, dual: Any, warm_state: Any) -> Vector | None:
+        """The z ≈ Ax that the prox of g gives at this point and dual, if the model has a map."""
+        return None
+
     def snapshot(self, state: Any) -> Snapshot:
         result = self.result(state)
         return Snapshot(result.x, result.value, result.dual)

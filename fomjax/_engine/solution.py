@@ -69,6 +69,8 @@ class Solution:
         infeasibility: The distance from Ax to the domain of g, or `comd`'s largest violation.
         history: A `History` if one was asked for, else None.
         state: Pass it as `state=` to carry on. It is opaque, and not a format for storage.
+        split: The z ≈ Ax that came out of g's prox, so that its zeros and bounds are exact. It is
+            None in models without A.
     """
 
     x: PyTree
@@ -80,6 +82,7 @@ class Solution:
     infeasibility: Array
     history: History | None
     state: Any = dataclasses.field(repr=False)
+    split: PyTree = None
 
     @property
     def converged(self) -> Array:
@@ -92,7 +95,7 @@ class Solution:
 class Outcome(Solution):
     """A solution as the engine holds it, with the relative error that its certificate gave."""
 
-    error: Array
+    error: Any = None
 
     def public(self) -> Solution:
         return Solution(*(getattr(self, field.name) for field in dataclasses.fields(Solution)))

@@ -42,8 +42,10 @@ def solve(
         expected = status is Status.MAX_ITER and (method.ends_at_max_iter or exhaustive)
         if status is not Status.CONVERGED and not expected:
             warn_unconverged(method.name, solution, float(problem.tol))
-    dual = None if solution.dual is None else parts.as_gradient(solution.dual.tree)
-    return dataclasses.replace(solution.public(), x=parts.join(solution.x.tree), dual=dual)
+    dual, split = (v and parts.as_gradient(v.tree) for v in (solution.dual, solution.split))
+    return dataclasses.replace(
+        solution.public(), x=parts.join(solution.x.tree), dual=dual, split=split
+    )
 
 
 def _is_array(leaf: Any) -> bool:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array, lax
 
 from fomjax._base import control, tree
@@ -49,7 +50,11 @@ def tangents(
     change = fixed.from_metric(linear_solve.solve(M, pull, effort, lanes))
     x_dot, dual_dot = spoil(trusted, change.tree)
     value_dot = push(lambda moved: moved.method.lagrangian(method, x, dual, warm_state))
-    return {"x": x_dot, "dual": dual_dot, "value": value_dot.astype(solution.value.dtype)}
+    split = lambda method, u: method.split(*u.tree, warm_state)
+    of_point = jax.jvp(lambda u: split(method, u), [u], [Vector((x_dot, dual_dot))])[1]
+    split_dot = of_point and of_point + push(lambda moved: split(moved.method, u))
+    value_dot = value_dot.astype(solution.value.dtype)
+    return {"x": x_dot, "dual": dual_dot, "split": split_dot, "value": value_dot}
 
 
 def follow(method: Method, fixed: Method, x: Vector, dual: Any, warm_state: Any) -> Vector:

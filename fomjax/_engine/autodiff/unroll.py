@@ -66,7 +66,7 @@ def _replay(problem: Problem, wanted: Any) -> dict[str, Any]:
 
     start = loop.begin(problem)
     solution = loop.end(problem, steps(start) if short else control.scan(block, start, length)[0])
-    return {name: getattr(solution, name) for name in ("x", "value", "dual", "state")}
+    return {name: getattr(solution, name) for name in ("x", "value", "dual", "split", "state")}
 
 
 def _skip_rejections(fixed: Problem, carry: Carry) -> Carry:

@@ -22,7 +22,6 @@ from fomjax._operators.ordered.rows import (
 )
 from fomjax._operators.ordered.sums import Wide
 
-
 LOOKAHEAD = 4
 """Entries that a CPU pools without a branch, tuned on B14. More are wasted on sorted data."""
 

@@ -203,6 +203,14 @@ class Adlpmm(Method):
         terms: Any = self.model.terms(state.scaling)
         return terms.certificate(state.x, state.y, state.z, state.kept, norm=state.norm, **scaled)
 
+    def split(self, x: Vector, dual: Vector, warm_state: AdlpmmState) -> Vector:
+        scaling, (_, rho) = (
+            warm_state.last.scaling,
+            lax.stop_gradient(warm_state.last.balanced_steps),
+        )
+        z = self.model.terms(scaling).split(over(x, scaling.x), times(dual, scaling.z), rho)
+        return times(z, scaling.z)
+
     def for_unrolling(self) -> Self:
         return self._replace(unrolled=True)
 

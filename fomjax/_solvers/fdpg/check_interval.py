@@ -90,6 +90,9 @@ class CheckInterval(Method):
     def result(self, state: State) -> Result:
         return self.fdpg.result(state.iterate)
 
+    def split(self, x: Vector, dual: Vector, warm_state: Any) -> Vector:
+        return self.fdpg.split(x, dual, warm_state)
+
     def certificate(self, state: State) -> Certificate:
         return self.fdpg.certificate(state.iterate)
 

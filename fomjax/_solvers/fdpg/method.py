@@ -144,6 +144,10 @@ class Fdpg(Method):
             x, self.f.value(x) + gap.reported_value(*at_x), warm, y, gap.infeasibility(*at_x)
         )
 
+    def split(self, x: Vector, dual: Vector, warm_state: FdpgState) -> Vector:
+        s = lax.stop_gradient(warm_state.lipschitz.step)
+        return self.g.prox(self.A.forward(x) + dual / s, 1 / s)
+
     def snapshot(self, state: Iterate) -> Snapshot:
         """Its figure is the "violation", as in `Result.infeasibility`."""
         result = self.result(state)

@@ -238,6 +238,10 @@ class NestedFista(Method):
         dual = Vector(tuple(part.tree for part in state.duals))
         return Result(state.x, state.value, state, dual, state.distance)
 
+    def split(self, x: Vector, dual: Vector, warm_state: NestedFistaState) -> Vector:
+        (_, y), (_, alpha) = dual.tree, lax.stop_gradient(warm_state.prox_steps)
+        return self.g.prox(self.A.forward(x) + alpha * Vector(y), alpha)
+
     def snapshot(self, state: NestedFistaState) -> Snapshot:
         """Its figures are the "inner_step" and the "inner_steps" of the last inner solve."""
         figures = {"inner_step": state.warm.search.step, "inner_steps": state.inner_steps}

@@ -148,6 +148,11 @@ class Sfista(Method):
         distance = gap.infeasibility(self.g, image.Ax, image.dual, 1 / outer.mu)
         return Result(x, value, warm, image.dual, distance)
 
+    def split(self, x: Vector, dual: Vector, warm_state: SfistaState) -> Vector:
+        if self.mu is not None:
+            return self.g.prox(self.A.forward(x), self.mu)
+        return self._terms.split(x, dual, 1 / lax.stop_gradient(warm_state.outer.mu))
+
     def certificate(self, state: Iterate) -> Certificate:
         of_inner = self._inner(state.outer).certificate(state.inner)
         if self.mu is not None:
