@@ -1,6 +1,6 @@
 """The package's public surface, its layers, and what importing it does.
 
-After a deliberate change to the surface, run `python -m tests.test_package` to record it.
+At a release, or after a compatible change to a signature, run `python -m tests.test_package` to record it.
 """
 
 import ast
@@ -71,8 +71,9 @@ def listing():
     return [path + describe(value) for path, value in surface()]
 
 
-def test_names_and_signatures_are_as_recorded():
-    assert listing() == RECORD.read_text(encoding="utf-8").splitlines()
+def test_released_names_and_signatures_are_as_recorded():
+    changed = set(RECORD.read_text(encoding="utf-8").splitlines()) - set(listing())
+    assert sorted(changed) == []
 
 
 def test_every_public_name_has_a_docstring():

@@ -54,9 +54,11 @@ def test_a_trial_outside_the_domain_is_rejected(name):
 
 @each(ALL)
 def test_float32_sees_a_decrease_below_the_spacing_of_the_values(name):
-    solution = models.solve(name, models.parabola(1.0, offset=1e6), None, None, np.float32(1.1))
+    # The subgradient methods choose their answer by its value, so they need a start that shows.
+    x0 = np.float32(5 if name in SUBGRADIENT else 1.1)
+    solution = models.solve(name, models.parabola(1.0, offset=1e6), None, None, x0)
     assert solution.x.dtype == solution.value.dtype == np.float32
-    if name in SUBGRADIENT:  # they choose their answer by its value
+    if name in SUBGRADIENT:
         assert abs(solution.x - 1) < 0.5
     else:
         assert_solved(name, solution, 1.0, 1e-4)
@@ -102,7 +104,7 @@ def test_bad_instances_leave_the_others_their_solo_results(name):
         solo = models.lasso(name, *problems[i].data)
         assert batch.status[i] == solo.status
         np.testing.assert_allclose(batch.x[i], solo.x, atol=0.05 if name in SUBGRADIENT else 1e-7)
-        assert name in SUBGRADIENT or np.allclose(solo.x, problems[i].x, atol=1e-5)
+        assert_solved(name, solo, problems[i].x, 1e-5)
 
 
 @each(IMPLICIT)
@@ -157,6 +159,7 @@ def test_resuming_repeats_the_iterates(name):
     np.testing.assert_allclose(second.x, whole.x, atol=1e-10)
     values = np.concatenate([first.history.value, second.history.value])
     np.testing.assert_allclose(values, whole.history.value, rtol=1e-10)
+    assert values.min() < values[0]
 
 
 @each(IMPLICIT)
@@ -195,6 +198,7 @@ def test_reporting_changes_no_number(name, capsys):
     plain, loud = run(0.7), jax.jit(lambda lam: run(lam, **report))(0.7)
     jax.effects_barrier()
     np.testing.assert_allclose(loud.x, plain.x, atol=1e-12)
+    assert loud.value < loud.history.value[0]
     assert [figures[0] for figures in seen] == list(range(1, 21))
     np.testing.assert_array_equal([figures[1] for figures in seen], loud.history.value)
     printed = capsys.readouterr().err

@@ -1,4 +1,4 @@
-"""The default of `comd`: accelerated dual averaging (Nesterov, 2009; Kavis et al., 2019).
+"""The default of `comd`: accelerated dual averaging (Nesterov, 2005; Tseng, 2008).
 
 With a = (k + 1)/2 at step k, z is the mirror step from the anchor by ηΣaᵢdᵢ, where η is the step of
 `dowg`. The oracles see a weighted mean of the z's.
