@@ -80,8 +80,7 @@ def dual_step(
     result = unless_undefined(result, search, defined, momentum.numerator != 0)
 
     moved = new, old, Momentum.after_move(t, s).reset(restart & (agreement < 0))
-    point, previous, momentum = tree.where(
-        result.accepted, moved, (old, previous, momentum.reset(~defined))
-    )
+    stayed = old, previous, momentum.reset(~defined)
+    point, previous, momentum = tree.where(result.accepted, moved, stayed)
     state = DualIterate(point, previous, momentum, result.search, inner)
     return state, DualStep(new, v, step_norm, result)

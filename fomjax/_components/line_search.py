@@ -27,7 +27,7 @@ JUMP, LONG_JUMP, DROP = 4, 16, 1 / 8
 """The factors on a step at those levels, while it is not yet bracketed. None can overshoot."""
 DWARFS = 8
 """In units of ε: the share of the gradient's move that the prox must leave, for a step to grow."""
-MISMATCHES_BEFORE_ACCEPTANCE, MOST_MISMATCHES = 8, 200
+FEW_MISMATCHES, MANY_MISMATCHES = 8, 200
 """Rounding causes a few mismatches of a right gradient. A very steep start causes many."""
 
 _RANGES = {
@@ -181,13 +181,10 @@ class Adaptive(Node):
         if supplied:  # a wrong gradient drives the step down to where the values cannot object
             mismatches += finite & ~accepted & gradients_agree
             mismatches = jnp.where(accepted & resolved, 0, mismatches)
-            failed |= mismatches >= jnp.where(
-                accepted, MISMATCHES_BEFORE_ACCEPTANCE, MOST_MISMATCHES
-            )
+            failed |= mismatches >= jnp.where(accepted, FEW_MISMATCHES, MANY_MISMATCHES)
         status = jnp.where(failed, int(Status.LINE_SEARCH_FAILED), RUNNING)
-        return SearchResult(
-            accepted & ~failed, status, Search(step, bracketed, rejections, mismatches)
-        )
+        search = Search(step, bracketed, rejections, mismatches)
+        return SearchResult(accepted & ~failed, status, search)
 
 
 StepRule = Fixed | Adaptive

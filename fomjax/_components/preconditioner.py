@@ -73,9 +73,8 @@ class Preconditioner(Node):
             return (factor + 1, fixed._diagonal(f, g, multiple), latest), None
 
         ones = ones_like(point.x)
-        _, *diagonals = control.scan(
-            at_multiple, (jnp.zeros((), tree.real_dtype(ones)), ones, ones), 2
-        )[0]
+        first = jnp.zeros((), tree.real_dtype(ones)), ones, ones
+        _, *diagonals = control.scan(at_multiple, first, 2)[0]
         return self._metric(common_sizes(*diagonals), jnp.int32(0))
 
     def update(self, f: Smooth, g: Scalable, point: Point, old: Metric) -> tuple[Metric, Array]:

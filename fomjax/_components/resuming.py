@@ -23,6 +23,8 @@ T = TypeVar("T")
 
 FOREIGN = 2.0**10
 """A step or a size that is this far from the new problem's own belongs to another problem."""
+LONG_SUMS = 0.75
+"""The power of ε to which long sums agree: they may lose a quarter of their digits."""
 
 
 def if_finite(earlier: T, otherwise: T) -> T:
@@ -37,10 +39,9 @@ def is_in_scale(size: Scalar, scale: Scalar) -> Array:
 def unchanged(new: PyTree, old: PyTree, *, loosely: bool = False) -> Array:
     """Whether a later solve finds these as an earlier one left them, but for rounding.
 
-    `loosely` is for numbers that come from long sums, which another compilation rounds otherwise:
-    they may lose a quarter of their digits.
+    `loosely` is for numbers that come from long sums, which another compilation rounds otherwise.
     """
-    rounding = lambda b: tree.epsilon(b) ** 0.75 if loosely else SUM_ROUNDING * tree.epsilon(b)
+    rounding = lambda b: tree.epsilon(b) ** LONG_SUMS if loosely else SUM_ROUNDING * tree.epsilon(b)
     moved = lambda a, b: jnp.abs(a - b) > rounding(b) * jnp.abs(b)
     return (tree.total(jax.tree.map(moved, new, old)) == 0) & tree.all_finite((new, old))
 
@@ -54,8 +55,8 @@ def choose_point(
     """
     finite = tree.all_finite(x)
     points = lax.stop_gradient((x0, if_finite(x, x0)))
-    cold, warm = (
-        lax.stop_gradient(objective(v if g is None else g.into_domain(v))) for v in points
+    cold, warm = lax.stop_gradient(
+        [objective(v if g is None else g.into_domain(v)) for v in points]
     )
     same = finite & unchanged(warm, value, loosely=True)
     is_warm = same | (finite & jnp.isfinite(warm) & ~(cold < warm))

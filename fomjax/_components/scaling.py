@@ -152,9 +152,8 @@ def equilibrate(A: Linear, x: Vector, z: Vector, f: Any, g: Any) -> DiagonalScal
             sizes = g.pool(_row_norms(map_in(A, DiagonalScaling(x=scaling.x)).forward, x, z))
             scaling = scaling._replace(z=_as_scales(sizes))
         if f:
-            scaling = scaling._replace(
-                x=column_scales(map_in(A, DiagonalScaling(z=scaling.z)), f, x, z)
-            )
+            by_rows = map_in(A, DiagonalScaling(z=scaling.z))
+            scaling = scaling._replace(x=column_scales(by_rows, f, x, z))
         return scaling, None
 
     if not (f and g):
@@ -179,11 +178,9 @@ def splitting_in(splitting: Splitting, scaling: DiagonalScaling) -> Splitting:
     inward = lambda x, y: (over(x, scaling.x), times(y, scaling.z))
     outward = lambda x, y: (times(x, scaling.x), over(y, scaling.z))
     tau, rho = splitting.steps
+    of_x, of_y = (jax.tree.map(jnp.square, scales) for scales in scaling)
     return Splitting(
         lambda x, y: inward(*splitting.forward(*inward(x, y))),
         lambda v, w: outward(*splitting.backward(*inward(v, w))),
-        (
-            jax.tree.map(lambda s: tau * s * s, scaling.x),
-            jax.tree.map(lambda s: rho / s / s, scaling.z),
-        ),
+        (tau * of_x, over(rho * ones_like(of_y), of_y)),
     )

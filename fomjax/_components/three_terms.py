@@ -39,9 +39,8 @@ class ThreeTerms(Node):
     ) -> Self:
         """From a user's arguments, checked. None is zero, or the identity."""
         smooth, linear = None if f is None else smooth_term(f, "f", like), Linear(A, "A", like)
-        return cls(
-            smooth, Proximable(g, "g", linear.forward.zeros()), linear, Proximable(h, "h", like)
-        )
+        g = Proximable(g, "g", linear.forward.zeros())
+        return cls(smooth, g, linear, Proximable(h, "h", like))
 
     def gradient(self, x: Vector) -> Vector:
         """∇f(x)."""
@@ -53,6 +52,9 @@ class ThreeTerms(Node):
     def _smooth_value(self, x: Vector) -> list[Array]:
         return [] if self.f is None else [self.f.value(self.f.at(x))]
 
+    def values(self, x: Vector) -> list[Array]:
+        return [self.h.value(x), self.g.value(self.A.forward(x)), *self._smooth_value(x)]
+
     def objective(self, x: Vector, z: Vector, Ax: Vector | None = None) -> Array:
         """F(x), with g taken at its last prox z if Ax is outside its domain."""
         Ax = self.A.forward(x) if Ax is None else Ax
@@ -62,10 +64,8 @@ class ThreeTerms(Node):
         """The scales of the residual, as seen from the start x, for ‖A‖ = `norm`."""
         model, x = lax.stop_gradient((self, x))
         g, h, Ax = model.g, model.h, model.A.forward(x)
-        (to_h, edge_h), (to_g, edge_g) = (
-            distance_to_argmin(h.prox, x),
-            distance_to_argmin(g.prox, Ax),
-        )
+        to_h, edge_h = distance_to_argmin(h.prox, x)
+        to_g, edge_g = distance_to_argmin(g.prox, Ax)
         edge = first_usable(edge_g, norm * edge_h)
         primal = first_usable(jnp.maximum(norm * (tree.norm(x) + to_h), to_g), edge)
         probe = first_usable(primal, 1)
@@ -73,9 +73,7 @@ class ThreeTerms(Node):
         dual = first_usable(subgradient_scale(g.prox, Ax, probe), of_h)
         if self.f is not None:
             dual = jnp.maximum(dual, finite_or_zero(tree.norm(model.gradient(x)) / norm))
-        return primal_dual.start(
-            primal, edge, dual, h.value(x), g.value(Ax), *model._smooth_value(x)
-        )
+        return primal_dual.start(primal, edge, dual, *model.values(x))
 
     def certificate(
         self,
@@ -106,7 +104,7 @@ class ThreeTerms(Node):
             value,
             certificates.linearised_gap(h, x, slope, value, scales) + of_g,
             x,
-            lambda x: (h.value(x), g.value(A.forward(x)), *self._smooth_value(x)),
+            self.values,
             [(x, slope), (Ax, y)],
             domain=h,
             vanished=has_vanished(norm * tree.norm(x), state.scales.primal),

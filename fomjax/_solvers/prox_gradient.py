@@ -64,12 +64,10 @@ class ProxGradient(Method):
         self.preconditioner: Preconditioner | None = None
 
     def step(self, state: Any) -> tuple[Any, Report]:
-        x, t, metric = state.point, state.search.step, factors(state)
-        z, trial, _, defined = forward_backward(self.f, self.g, x.x, x, t, state.residual, metric)
-        accepted, status, search = self.rule.accept(state.search, trial, self.f.supplied)
-        kept, residual, rounding = gradient_mapping.residual(
-            self.f, state.residual, trial, t, metric
-        )
+        f, x, t, metric = self.f, state.point, state.search.step, factors(state)
+        z, trial, _, defined = forward_backward(f, self.g, x.x, x, t, state.residual, metric)
+        accepted, status, search = self.rule.accept(state.search, trial, f.supplied)
+        kept, residual, rounding = gradient_mapping.residual(f, state.residual, trial, t, metric)
 
         x, kept = tree.where(accepted, (z, kept), (x, state.residual))
         status = jnp.where(defined, status, int(Status.NON_FINITE))
@@ -90,9 +88,8 @@ class ProxGradient(Method):
         point, metric = self.f.at(x), None
         if self.preconditioner is not None:
             metric = self.preconditioner.start(self.f, self.g, point)
-        kept, step = gradient_mapping.start(
-            self.f, point, self.g.value(x), metric and metric.factors
-        )
+        g_value = self.g.value(x)
+        kept, step = gradient_mapping.start(self.f, point, g_value, metric and metric.factors)
         return _Iterate(point, self.rule.start(step), kept, metric)
 
     def resume(self, fresh: Any, old: Any, is_warm: Scalar, same: Scalar) -> Any:

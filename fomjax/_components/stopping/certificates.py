@@ -21,6 +21,7 @@ from fomjax._base.random import noise_like
 from fomjax._base.scalars import ROUNDING, divide, finite_or_zero, first_usable, ratio
 from fomjax._base.tree import Map, Scalar, Vector, ones_like, over, times
 from fomjax._components.scaling import norm_in, prox_in, weights
+from fomjax._components.stopping.scales import PROBE_SHARE
 from fomjax._engine.accuracy import Certificate
 from fomjax._oracles.proximable import Proximable, negligible_step
 
@@ -33,8 +34,8 @@ VANISHING_ROW = 1e-3
 
 
 def nearby(x: Vector, seed: Array) -> Vector:
-    """A random point about as far from x as its largest entry. It keeps x ≥ 0 in its orthant."""
-    return x + jax.tree.map(jnp.abs, noise_like(x, seed)) * (tree.largest(x) / 4)
+    """A random point at a share of x's largest entry from it. It keeps x ≥ 0 in its orthant."""
+    return x + jax.tree.map(jnp.abs, noise_like(x, seed)) * (tree.largest(x) * PROBE_SHARE)
 
 
 def linearised_gap(
@@ -123,9 +124,7 @@ def split_gap(g: Any, image: Vector, y: Vector, value: Array) -> tuple[Array, Ve
     It also covers how far the value of an infeasible point may lie below the optimum.
     """
     z = g.into_domain(image)
-    drift = (
-        ROUNDING * negligible_step(z) * tree.largest(y)
-    )  # what that prox moves a feasible point by
+    drift = ROUNDING * negligible_step(z) * tree.largest(y)  # of a feasible point, in that prox
     z = jax.tree.map(lambda a, b: jnp.where(jnp.abs(a - b) <= drift, a, b), image, z)
     return linearised_gap(g, z, -y, value) + tree.absolute_inner(y, image - z), z
 
@@ -183,9 +182,8 @@ def certificate(
             values = terms(jax.tree.map(lambda *choices: lax.select_n(k, *choices), *probes))
             return k + 1, (sum(jnp.abs(finite_or_zero(value)) for value in values), sum(values))
 
-        (at_zero, at_signs, at_near, _, _), (*_, changed, here) = control.scan(
-            evaluate, jnp.int32(0), len(probes)
-        )[1]
+        _, (magnitudes, sums) = control.scan(evaluate, jnp.int32(0), len(probes))
+        (at_zero, at_signs, at_near, _, _), (*_, changed, here) = magnitudes, sums
         linear = sum(tree.absolute_inner(*pair) for pair in pairs)
         rise = finite_or_zero(jnp.abs(changed - here)) / slight
         cancelled = jnp.maximum(jnp.minimum(linear, NEARBY * at_near), jnp.minimum(rise, at_zero))

@@ -41,9 +41,7 @@ class Equilibrated(Node):
         if self.chosen is not None:
             return self.chosen
         y = self.A.forward.zeros()
-        found = equilibrate(
-            self.A, x, y, self.f if self.columns else None, self.g if self.rows else None
-        )
+        found = equilibrate(self.A, x, y, self.columns and self.f, self.rows and self.g)
         return DiagonalScaling(found.x or ones_like(x), found.z or ones_like(y))
 
     @property
@@ -52,9 +50,8 @@ class Equilibrated(Node):
 
     def terms(self, scaling: DiagonalScaling) -> ThreeTerms:
         """The scaled model. Its h is this f."""
-        used = DiagonalScaling(
-            scaling.x if self.columns else None, scaling.z if self.rows else None
-        )
+        x, z = scaling.x if self.columns else None, scaling.z if self.rows else None
+        used = DiagonalScaling(x, z)
         f = term_in(self.f, used.x) if self.chosen is None else self.f
         return ThreeTerms(None, term_in(self.g, used.z), map_in(self.A, used), f)
 

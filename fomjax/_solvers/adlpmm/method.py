@@ -141,9 +141,8 @@ class Adlpmm(Method):
         scaling, y = self.model.choose(x0), self.model.A.forward.zeros()
         A, x = self.model.terms(scaling).A, over(x0, scaling.x)
         fixed = lax.stop_gradient(self.model.terms(scaling))
-        norm = (
-            estimate_norm(fixed.A.forward, fixed.A.adjoint, x) if A.norm is None else fixed.A.norm
-        )
+        norm = fixed.A.norm
+        norm = estimate_norm(fixed.A.forward, fixed.A.adjoint, x) if norm is None else norm
         norm, kept = lax.optimization_barrier((norm, fixed.estimate_scales(x, norm)))
 
         def start_at(x: Vector, y: Vector, Ax: Vector, ATy: Vector, rho: Array) -> Iterate:
@@ -177,9 +176,8 @@ class Adlpmm(Method):
         same = resuming.unchanged((scaling, norm), (last.scaling, last.norm))
         same &= resuming.unchanged(self._fingerprint(last), warm_state.fingerprint, loosely=True)
         if self.rho is not None:
-            same &= resuming.unchanged(
-                (self.rho, norm), (last.anchor.steps.rho, last.anchor.steps.eta)
-            )
+            steps = last.anchor.steps
+            same &= resuming.unchanged((self.rho, norm), (steps.rho, steps.eta))
         return tree.where(same, last, fresh)
 
     def _fingerprint(self, state: Iterate) -> Array:
@@ -208,9 +206,8 @@ class Adlpmm(Method):
 
     def splitting(self, warm_state: AdlpmmState) -> Splitting:
         last = warm_state.last
-        return splitting_in(
-            self.model.terms(last.scaling).splitting(*last.balanced_steps), last.scaling
-        )
+        scaled = self.model.terms(last.scaling).splitting(*last.balanced_steps)
+        return splitting_in(scaled, last.scaling)
 
     def lagrangian(self, fixed: Self, x: Vector, dual: Vector, warm_state: AdlpmmState) -> Scalar:
         scaling, steps = warm_state.last.scaling, warm_state.last.balanced_steps

@@ -69,9 +69,8 @@ def adapted(state: Any, kept: primal_dual.State, x_move: Array, y_move: Array) -
     octaves = jnp.log2(rho * eta / (old.rho * old.eta))
     change = jnp.clip(octaves, -budget / SPENDING, budget / SPENDING)
     rho = _resolving(rho * jnp.exp2(change - octaves), state, kept)
-    return StepSizes(
-        primal_dual.admissible(rho, state.residual, kept), eta, floor, budget - jnp.abs(change)
-    )
+    rho = primal_dual.admissible(rho, state.residual, kept)
+    return StepSizes(rho, eta, floor, budget - jnp.abs(change))
 
 
 def _resolving(rho: Array, state: Any, kept: primal_dual.State) -> Array:

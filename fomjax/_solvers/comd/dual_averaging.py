@@ -76,6 +76,5 @@ def step(mirror: Mirror, state: Any, at_x: Any, d: Vector, constrained: bool) ->
     if mirror.euclidean:
         dowg = dowg._replace(max_distance=jnp.maximum(r, tree.norm(z - old.anchor)))
     averaging = Averaging(mean, old.anchor, dowg, eta, first_norm, e)
-    return state._replace(
-        x=mean + (z - mean) / (a + 0.5), image=image, steps=k, averaging=averaging
-    ), t
+    x = mean + (z - mean) / (a + 0.5)
+    return state._replace(x=x, image=image, steps=k, averaging=averaging), t

@@ -94,28 +94,21 @@ class Comd(Method):
         at_kink = ~tree.all_finite(state.at_x.direction)
         d = tree.where(at_kink, off_the_kink(state.warm.x), state.at_x.direction)
         if self.accelerate:
-            warm, t = dual_averaging.step(
-                self.mirror, state.warm, state.at_x, d, self.constraints is not None
-            )
+            constrained = self.constraints is not None
+            warm, t = dual_averaging.step(self.mirror, state.warm, state.at_x, d, constrained)
         else:
             warm, t = self.mirror_step(state.warm, d)
         at_x = self._evaluate(warm.x, state.allowance)
         best, taken = warm.best.offer(warm.x, at_x.value, at_x.excess)
 
-        tangents = _with_tangent(
-            *lax.stop_gradient((state, d, jnp.where(at_kink, 0, jnp.where(t > 0, t, 1))))
-        )
-        new = state._replace(
-            warm=warm._replace(best=best),
-            at_x=at_x,
-            tangents=tangents,
-            tangent_count=state.tangent_count + 1,
-        )
+        weight = jnp.where(at_kink, 0, jnp.where(t > 0, t, 1))
+        tangents = _with_tangent(*lax.stop_gradient((state, d, weight)))
+        new = state._replace(tangents=tangents, tangent_count=state.tangent_count + 1)
+        new = new._replace(warm=warm._replace(best=best), at_x=at_x)
         is_flat = taken & (at_x.excess == 0) & (tree.largest(at_x.subgradient) == 0)
         residual = jnp.where(is_flat, 0, Comd._residual(*lax.stop_gradient((self, new))))
-        broken = jnp.isnan(at_x.value + at_x.excess + t) | (
-            at_kink & ~tree.all_finite(at_x.direction)
-        )
+        broken = jnp.isnan(at_x.value + at_x.excess + t)
+        broken |= at_kink & ~tree.all_finite(at_x.direction)
         status = jnp.where(broken, int(Status.NON_FINITE), RUNNING)
         return new, Report(at_x.value, residual, 0.0, t, status=status)
 
@@ -144,21 +137,14 @@ class Comd(Method):
         allowance = zero if self.constraints is None else self.constraints.allowance(origin)
         at_x = self._evaluate(warm.x, allowance)
         warm = warm._replace(best=warm.best.offer(warm.x, at_x.value, at_x.excess)[0])
-        return Iterate(
-            warm,
-            at_x,
-            allowance,
-            at_x.value,
-            gap.Tangents(zero, zero, tree.zeros_like(warm.x)),
-            zero,
-        )
+        tangents = gap.Tangents(zero, zero, tree.zeros_like(warm.x))
+        return Iterate(warm, at_x, allowance, at_x.value, tangents, zero)
 
     def _cold_start(self, x: Vector, origin: Vector) -> Iterate:
         image = self.mirror.to_dual(x)
         image = dual_averaging.anchor(self.mirror, image) if self.accelerate else image
-        return self._iterate(
-            ComdState(x, image, origin, Best.none(x), jnp.int32(0), Averaging.start(x, image))
-        )
+        averaging = Averaging.start(x, image)
+        return self._iterate(ComdState(x, image, origin, Best.none(x), jnp.int32(0), averaging))
 
     def init(self, x0: Vector, warm_state: ComdState | None) -> Iterate:
         origin = self.mirror.project(x0) if self.projects_start else x0
@@ -209,9 +195,7 @@ class Comd(Method):
 def _with_tangent(state: Iterate, d: Vector, t: Array) -> gap.Tangents:
     """The average, with the tangent at x of f or of the constraint, weighted by its step."""
     at_x, feasible = state.at_x, state.at_x.excess == 0
-    level = jnp.where(feasible, at_x.value, at_x.excess) + tree.inner(
-        d, state.warm.origin - state.warm.x
-    )
-    return state.tangents.add(
-        gap.Tangents(t * feasible, jnp.where(t > 0, t * level, 0), t * d), state.tangent_count
-    )
+    level = jnp.where(feasible, at_x.value, at_x.excess)
+    level += tree.inner(d, state.warm.origin - state.warm.x)
+    tangent = gap.Tangents(t * feasible, jnp.where(t > 0, t * level, 0), t * d)
+    return state.tangents.add(tangent, state.tangent_count)

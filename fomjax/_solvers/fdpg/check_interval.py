@@ -65,9 +65,8 @@ class CheckInterval(Method):
         # An interval that overflowed tells the search nothing, so a single step comes next.
         undone = dual._replace(search=search._replace(rejections=jnp.int32(1)))
         new = tree.where(report.accepted | (pairs == 0), new, old._replace(dual=undone))
-        return State(new, jnp.where(report.accepted, streak + 1, 0)), report._replace(
-            taken=2 * pairs + 1
-        )
+        streak = jnp.where(report.accepted, streak + 1, 0)
+        return State(new, streak), report._replace(taken=2 * pairs + 1)
 
     def _unchecked(self, dual: DualIterate, pairs: Array) -> DualIterate:
         """In a pair of steps, the two iterates change places without being copied."""

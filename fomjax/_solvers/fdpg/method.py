@@ -87,13 +87,10 @@ class Fdpg(Method):
         new = control.cond(accepted & is_due, fresh, lambda: last)
         residual = jnp.where(s > longest, jnp.inf, jnp.maximum(new.residual, dual.inner.error))
         status = jnp.where(dual.inner.failed, int(Status.LINE_SEARCH_FAILED), status)
-        value = (
-            self.f.value(point.x) + gap.split(self.g, self.A.forward(point.x), v(), point.y).value
-        )
+        of_g = gap.split(self.g, self.A.forward(point.x), v(), point.y)
+        value, new = self.f.value(point.x) + of_g.value, new._replace(residual=residual)
         report = Report(value, residual, new.rounding_error, s, accepted, status)
-        return Iterate(
-            dual, lipschitz, start, new._replace(residual=residual), steps + accepted
-        ), report
+        return Iterate(dual, lipschitz, start, new, steps + accepted), report
 
     def at(self, y: Vector, guess: Vector, inner: InnerState) -> tuple[Dual, InnerState]:
         p = -self.A.adjoint(y)
@@ -137,19 +134,14 @@ class Fdpg(Method):
         point, previous, momentum, search, _ = state.dual
         x, y = to_origin(state.check.vanishes, self.f.primal(point)), point.y
         at_x = self.g, self.A.forward(x), y, search.step
-        warm = FdpgState(
-            x, y, self.f.primal(previous), previous.y, momentum, search, state.lipschitz
-        )
-        return Result(
-            x, self.f.value(x) + gap.reported_value(*at_x), warm, y, gap.infeasibility(*at_x)
-        )
+        x_prev, value = self.f.primal(previous), self.f.value(x) + gap.reported_value(*at_x)
+        warm = FdpgState(x, y, x_prev, previous.y, momentum, search, state.lipschitz)
+        return Result(x, value, warm, y, gap.infeasibility(*at_x))
 
     def snapshot(self, state: Iterate) -> Snapshot:
         """Its figure is the "violation", as in `Result.infeasibility`."""
         result = self.result(state)
-        return Snapshot(
-            result.x, result.value, result.dual, 0.0, {"violation": result.infeasibility}
-        )
+        return super().snapshot(state)._replace(figures={"violation": result.infeasibility})
 
     def certificate(self, state: Iterate) -> Certificate:
         (y, p, _), result = state.dual.point, self.result(state)
@@ -173,10 +165,8 @@ class Fdpg(Method):
         return self._replace(f=self.f.for_unrolling())
 
     def splitting(self, warm_state: FdpgState) -> Splitting:
-        s, (t, gradient, prox) = (
-            warm_state.lipschitz.step / 2,
-            self.f.parts(warm_state.lipschitz.of_conjugate),
-        )
+        s = warm_state.lipschitz.step / 2
+        t, gradient, prox = self.f.parts(warm_state.lipschitz.of_conjugate)
         return Splitting(
             lambda x, y: (gradient(x) + self.A.adjoint(y), -self.A.forward(x)),
             lambda v, w: (prox(v), self.g.conjugate_prox(w, s)),

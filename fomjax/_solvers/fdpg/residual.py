@@ -76,10 +76,8 @@ def check(
     mismatch, y_norm, image_norm, x_norm = map(tree.fast_norm, (image - v, y, image, x))
     # Ax and the objective may both be 0 at the solution, but their terms are not.
     x_terms = lipschitz.primal_scale(point)
-    terms, f_terms = (
-        image_norm + lipschitz.of_A * x_terms,
-        x_terms * (x_terms / lipschitz.of_conjugate),
-    )
+    terms = image_norm + lipschitz.of_A * x_terms
+    f_terms = x_terms * (x_terms / lipschitz.of_conjugate)
     rounding = eps * (terms + y_norm / s)
     value, gap_scale = jnp.abs(f_value) + jnp.abs(g_value), start.gap_scale(f_value + g_value)
 

@@ -83,9 +83,8 @@ def fista(
         method = Fista(smooth, penalty, step_rule(search, tree.real_dtype(x)), restart, monotone)
         if not penalty.is_convex:  # a step that momentum spoils is then taken again without it
             method = method._replace(f=with_values(smooth), restart=True, monotone=True)
-        method = method._replace(
-            greedy=method.rule.is_free and method.restart and not method.monotone
-        )
+        is_greedy = method.rule.is_free and method.restart and not method.monotone
+        method = method._replace(greedy=is_greedy)
         return method.preconditioned(precondition, x)
 
     return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

@@ -97,17 +97,12 @@ class Fista(ProxGradient):
 
     def resume(self, fresh: Iterate, old: FistaState, is_warm: Scalar, same: Scalar) -> Iterate:
         value = jnp.where(is_warm, self.objective(fresh.point), jnp.inf)
-        return (
-            super()
-            .resume(fresh, old, is_warm, same)
-            ._replace(
-                previous=self.f.at(tree.where(is_warm, old.x_prev, fresh.point.x)),
-                momentum=tree.where(is_warm, old.momentum, fresh.momentum),
-                grad_norm_at_reset=tree.where(
-                    same, old.grad_norm_at_reset, fresh.grad_norm_at_reset
-                ),
-                value=value if self.monotone else None,
-            )
+        state = super().resume(fresh, old, is_warm, same)
+        return state._replace(
+            previous=self.f.at(tree.where(is_warm, old.x_prev, fresh.point.x)),
+            momentum=tree.where(is_warm, old.momentum, fresh.momentum),
+            grad_norm_at_reset=tree.where(same, old.grad_norm_at_reset, fresh.grad_norm_at_reset),
+            value=value if self.monotone else None,
         )
 
     def restarted(self, state: Iterate) -> Iterate:

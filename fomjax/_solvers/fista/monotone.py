@@ -22,9 +22,8 @@ def keep_better(
 ) -> tuple[Any, Report, Array]:
     """The state and report of a step to z, undone if z is worse, and whether it was."""
     # Differences at the level of rounding must not hold x back while z converges.
-    rounding = (
-        2 * ROUNDING * tree.epsilon(new.value) * (jnp.abs(new.value) + trial.curvature.magnitude)
-    )
+    magnitude = jnp.abs(new.value) + trial.curvature.magnitude
+    rounding = 2 * ROUNDING * tree.epsilon(magnitude) * magnitude
     worse = (report.value > new.value + rounding) & may_rise
     momentum = Momentum.after_pass(new.momentum.t, new.momentum.step)
     passed = new._replace(point=new.previous, previous=new.point, momentum=momentum)

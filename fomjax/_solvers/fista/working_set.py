@@ -119,14 +119,11 @@ class WorkingSet(Method):
     def step(self, state: State) -> tuple[Any, Report]:
         iterate, schedule, columns = state
         support = (iterate.point.x.tree != 0) | (iterate.previous.x.tree != 0)
-        restricted = schedule.restricted | (
-            jnp.sum(support, dtype=jnp.int32) < schedule.max_support
-        )
+        restricted = schedule.restricted | (jnp.sum(support, dtype="int32") < schedule.max_support)
         due = restricted & (schedule.age == 0)
         kkt_check = lambda found: self._kkt_check(iterate, support, *found)
-        schedule, columns = control.lazy_cond(
-            due, kkt_check, (schedule._replace(restricted=restricted), columns)
-        )
+        schedule = schedule._replace(restricted=restricted)
+        schedule, columns = control.lazy_cond(due, kkt_check, (schedule, columns))
 
         f = self.fista.f._replace(A=_Restricted(self.matrix, columns, schedule.restricted))
         iterate, report = self.fista._replace(f=f).step(iterate)
@@ -135,14 +132,9 @@ class WorkingSet(Method):
         full_over_own = jnp.where(schedule.restricted, schedule.full_over_own, 1)
         residual = jnp.where(is_full | jnp.isnan(own), own * full_over_own, schedule.residual)
         goal = jnp.where(is_full, own * schedule.goal, schedule.goal)
-        is_fresh = (
-            schedule.restricted
-            & (schedule.age < CHECK_INTERVAL)
-            & (own > jnp.maximum(goal, self.tol))
-        )
-        later = schedule._replace(
-            age=jnp.where(is_fresh, schedule.age + 1, 0), goal=goal, residual=residual
-        )
+        is_fresh = schedule.restricted & (schedule.age < CHECK_INTERVAL)
+        age = jnp.where(is_fresh & (own > jnp.maximum(goal, self.tol)), schedule.age + 1, 0)
+        later = schedule._replace(age=age, goal=goal, residual=residual)
         schedule = tree.where(report.accepted, later, schedule)
         return State(iterate, schedule, columns), report._replace(residual=residual)
 
@@ -176,9 +168,8 @@ class WorkingSet(Method):
         full_over_own = jnp.where(outside == 0, 1, jnp.sqrt(1 + outside / inside))
         goal = jnp.where(lacks, FALL, 0)
         max_support = schedule.max_support * jnp.where(crowded, ROOMY, 1)
-        checked = schedule._replace(
-            restricted=~crowded, max_support=max_support, goal=goal, full_over_own=full_over_own
-        )
+        checked = schedule._replace(restricted=~crowded, max_support=max_support)
+        checked = checked._replace(goal=goal, full_over_own=full_over_own)
         return tree.cast_like(checked, schedule), columns
 
     def _best(self, score: Array, count: Array) -> Columns:

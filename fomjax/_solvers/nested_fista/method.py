@@ -9,6 +9,7 @@
 from __future__ import annotations
 
 import math
+import operator
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -92,11 +93,8 @@ class NestedFista(Method):
     ) -> None:
         self.phi, self.f, self.g, self.A, self.g_role, self.rule = phi, f, g, A, g_role, rule
         self.inner_max_iter, self.inner_tol, self.supplied = inner_max_iter, inner_tol, supplied
-        self.inner_rule, self.restart, self.unrolled = (
-            step_rule(None, inner_tol.dtype),
-            restart,
-            False,
-        )
+        self.inner_rule = step_rule(None, inner_tol.dtype)
+        self.restart, self.unrolled = restart, False
 
     def step(self, state: NestedFistaState) -> tuple[NestedFistaState, Report]:
         x, tau, has_momentum = state.x, state.search.step, state.momentum.numerator != 0
@@ -120,9 +118,8 @@ class NestedFista(Method):
         worse &= has_momentum | (self.rule.descends & (state.distance == 0))
         if self.rule.descends:
             limit = residual.largest_factor(measured.state, terms, trial, tau, answer.error, worse)
-            search = search._replace(
-                step=jnp.where(defined, jnp.minimum(search.step, limit * tau), tau)
-            )
+            limited = jnp.where(defined, jnp.minimum(search.step, limit * tau), tau)
+            search = search._replace(step=limited)
 
         new = state._replace(search=search, warm=answer.warm, kept=measured.state)
         new = new._replace(duals=duals, scales=scales, inner_steps=answer.steps)
@@ -133,9 +130,8 @@ class NestedFista(Method):
         fresh = jnp.where(answer.error < jnp.inf, measured.value, jnp.inf)
         new = new._replace(last_residual=jnp.where(worse, state.last_residual, fresh))
         retry = state._replace(search=search, momentum=state.momentum.reset(~defined))
-        report = Report(
-            new.value, new.last_residual, measured.rounding_error, tau, accepted, status
-        )
+        rounding = measured.rounding_error
+        report = Report(new.value, new.last_residual, rounding, tau, accepted, status)
         return tree.where(accepted, new, retry), report
 
     @property
@@ -165,9 +161,7 @@ class NestedFista(Method):
 
     def _measure(self, state: NestedFistaState, blocks: list[Block], *step: Any) -> Any:
         """The step as the line search sees it, whether to restart, and how good z is."""
-        (fixed, blocks, state), (y, z, duals, splits) = lax.stop_gradient(
-            ((self, blocks, state), step)
-        )
+        fixed, blocks, state, y, z, duals, splits = lax.stop_gradient((self, blocks, state, *step))
         at_y, at_z, d, w, tau = blocks[0], fixed.f(z), z - y, duals[0], state.search.step
         terms = residual.Terms.at(blocks, (at_z.value, fixed.A.forward(z)), splits, duals)
         change = at_z.adjoint(w) - at_y.adjoint(w)
@@ -176,9 +170,8 @@ class NestedFista(Method):
         curvature = Curvature(true - model, tree.inner(change, d) / 2, magnitude)
         trial = Trial(curvature, tree.fast_norm(d), tree.fast_norm(z), tau * terms.grad_norm)
         uphill = tree.inner(d / first_usable(trial.step_norm, 1), z - state.x) < 0
-        measured = residual.measure(
-            state.kept, state.start, terms, trial, tree.fast_norm(change), tau
-        )
+        change_norm = tree.fast_norm(change)
+        measured = residual.measure(state.kept, state.start, terms, trial, change_norm, tau)
         return trial, uphill, terms, measured
 
     def _cold_start(self, x0: Vector) -> NestedFistaState:
@@ -216,13 +209,10 @@ class NestedFista(Method):
 
         x, is_warm, _ = resuming.choose_point(penalised, self._domain, x0, warm_state.x, old.value)
         new = self._cold_start(x)
-        same = is_warm & resuming.unchanged(
-            (new.value, new.distance), (old.value, old.distance), loosely=True
-        )
+        ends = [(state.value, state.distance) for state in (new, old)]
+        same = is_warm & resuming.unchanged(*ends, loosely=True)
         # The duals are judged by their effect on x, since a set has no slope of its own.
-        effect = lambda duals: sum(
-            s * tree.fast_norm(y) for s, y in zip(new.scales, duals, strict=True)
-        )
+        effect = lambda duals: sum(map(operator.mul, new.scales, map(tree.fast_norm, duals)))
         keeps = is_warm & (same | resuming.is_in_scale(effect(old.duals), effect(new.duals)))
         resumed = warm_state._replace(
             search=resuming.choose_search(self.rule, new.search, warm_state.search, is_warm, same),
@@ -254,19 +244,13 @@ class NestedFista(Method):
             violation = certificates.row_violation(self.A.forward, x, image, z)
 
         def random_slope(seed: Array) -> Vector:
-            of_f = self.f(certificates.nearby(x, seed)).adjoint(
-                noise_like(w, seed)
-            ) * tree.fast_norm(w)
-            return (
-                of_f + self.A.adjoint(noise_like(y, seed)) * tree.fast_norm(y)
-                if has_block
-                else of_f
-            )
+            draw = lambda adjoint, dual: adjoint(noise_like(dual, seed)) * tree.fast_norm(dual)
+            of_f = draw(self.f(certificates.nearby(x, seed)).adjoint, w)
+            return of_f + draw(self.A.adjoint, y) if has_block else of_f
 
         inside = self._domain or Proximable(None, "g", x)
-        bound += certificates.linearised_gap(
-            inside, x, slope, value, natural_scales(random_slope, x)
-        )
+        columns = natural_scales(random_slope, x)
+        bound += certificates.linearised_gap(inside, x, slope, value, columns)
         is_origin = state.start.is_origin & (tree.largest(x) == 0) & (value == 0)
         length = state.kept.scales.primal + state.search.step * tree.fast_norm(of_phi)
         return certificates.certificate(

@@ -93,13 +93,11 @@ class Terms(NamedTuple):
     def at(cls, blocks: Sequence[Any], *images_splits_and_duals: Sequence[Vector]) -> Terms:
         def one(b: Block, image: Vector, v: Vector, y: Vector) -> Terms:
             norms = map(tree.fast_norm, (y, image, image - v))
-            return cls(
-                *gap.split(b.h, image, v, y), tree.absolute_inner(y, image), b.row_norm, *norms
-            )
+            cancelling = tree.absolute_inner(y, image)
+            return cls(*gap.split(b.h, image, v, y), cancelling, b.row_norm, *norms)
 
-        return jax.tree.map(
-            lambda *pair: jnp.stack(pair), *map(one, blocks, *images_splits_and_duals)
-        )
+        of_phi, of_g = map(one, blocks, *images_splits_and_duals)
+        return jax.tree.map(lambda *pair: jnp.stack(pair), of_phi, of_g)
 
     @property
     def grad_norm(self) -> Array:
@@ -126,23 +124,18 @@ def measure(
 ) -> Residual:
     """`change` is ‖(J(z) − J(y))*w‖, at φ's dual w."""
     _, step_norm, x_norm, gradient_step = trial
-    eps, small, of_phi = (
-        tree.epsilon(tau),
-        gap.excusable(tau),
-        (terms.row_norm * terms.dual_norm)[0],
-    )
+    eps, small = tree.epsilon(tau), gap.excusable(tau)
+    of_phi, _ = terms.row_norm * terms.dual_norm
     magnitude, cancelling, bound = map(jnp.sum, (jnp.abs(terms.value), terms.cancelling, terms.gap))
-    scales = state.scales.at_least(
-        x_norm, of_phi + finite_or_zero(change / step_norm * x_norm), magnitude
-    )
+    grad_norm = of_phi + finite_or_zero(change / step_norm * x_norm)
+    scales = state.scales.at_least(x_norm, grad_norm, magnitude)
     state = State(scales, jnp.maximum(state.dual_norms, terms.dual_norm))
     size, gap_scale = x_norm + eps**FLOOR * scales.primal, start.gap_scale(jnp.sum(terms.value))
     value = jnp.minimum(magnitude + eps**FLOOR * scales.value, gap_scale)
 
     by_point = size + gradient_step
-    scale = gradient_mapping.least_scale(
-        tau, tau * scales.dual + gradient_step, by_point, value, by_point
-    )
+    by_gradient = tau * scales.dual + gradient_step
+    scale = gradient_mapping.least_scale(tau, by_gradient, by_point, value, by_point)
     rounding_error = ratio(eps / 2 * (x_norm + gradient_step), scale)
     stationarity = ratio(jnp.maximum(step_norm, tau * change), scale) + rounding_error
 

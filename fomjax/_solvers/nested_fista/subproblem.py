@@ -142,29 +142,22 @@ class Subproblem:
             error = jnp.where(mismatch <= rounding / 2, 0, mismatch / d_norm)
             last = tree.where(step.result.accepted, _Accepted(step.split(), y_norm, error), last)
             # The step gains about ‖d‖², and the mismatch must not cost more than that.
-            return (
-                (state, last),
-                step.result,
-                error <= jnp.minimum(tol, first_usable(d_norm / y_norm, 1)),
-            )
+            is_good = error <= jnp.minimum(tol, first_usable(d_norm / y_norm, 1))
+            return (state, last), step.result, is_good
 
         duals, previous, momentum, search = self.warm
-        state = DualIterate(
-            self._scaled(duals), self._scaled(previous), momentum, search, InnerState()
-        )
+        point = self._scaled(duals)
+        state = DualIterate(point, self._scaled(previous), momentum, search, InnerState())
         split = Vector([b.offset / s for b, s in zip(self.blocks, self.scales, strict=True)])
         last = _Accepted(split, tree.fast_norm(state.point.y), jnp.full_like(extent, jnp.inf))
         max_trials = max_iter + max_iter // SPARE_SHARE + SPARE_TRIALS
-        (state, last), steps, _, status = inner_solve(
-            trial, (state, last), max_iter, max_trials, reversible
-        )
+        end = inner_solve(trial, (state, last), max_iter, max_trials, reversible)
+        (state, last), steps, _, status = end
 
         # A solve that was cut short keeps its momentum, as the next is likely to be much the same.
         momentum = state.momentum.reset(steps < max_iter)
-        warm = WarmStart(
-            self._unscaled(state.point), self._unscaled(state.previous), momentum, state.search
-        )
+        duals, previous = self._unscaled(state.point), self._unscaled(state.previous)
+        warm = WarmStart(duals, previous, momentum, state.search)
         splits = tuple(part * scale for _, scale, part in self._parts(last.split))
-        return Answer(
-            warm, state.point.p / self.tau, splits, last.error, tuple(self.scales), steps, status
-        )
+        direction = state.point.p / self.tau
+        return Answer(warm, direction, splits, last.error, tuple(self.scales), steps, status)

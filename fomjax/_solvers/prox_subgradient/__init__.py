@@ -65,8 +65,7 @@ def prox_subgradient(
 
     def build(x: Vector) -> ProxSubgradient:
         both = gradient_oracle(finite_function(f, "f"), "f", x)
-        return ProxSubgradient(
-            both, Scalable(g, "g", x), None if step is None else step_schedule(step, x)
-        )
+        schedule = None if step is None else step_schedule(step, x)
+        return ProxSubgradient(both, Scalable(g, "g", x), schedule)
 
     return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

@@ -41,9 +41,8 @@ class Adaptation(NamedTuple):
     @classmethod
     def start(cls, x: Vector, g_value: Array) -> Adaptation:
         zero = jnp.zeros((), tree.real_dtype(x))
-        return cls(
-            x, x, tree.zeros_like(x), g_value, DowgState(zero, zero), 0 * ones_like(x), zero + 1
-        )
+        dowg = DowgState(zero, zero)
+        return cls(x, x, tree.zeros_like(x), g_value, dowg, 0 * ones_like(x), zero + 1)
 
 
 def _momentum(state: Any) -> tuple[Array, Vector]:

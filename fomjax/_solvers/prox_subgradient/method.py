@@ -83,20 +83,17 @@ class ProxSubgradient(Method):
 
     def _cold_start(self, x: Vector) -> ProxSubgradientState:
         count = jnp.int32(0)
-        return ProxSubgradientState(
-            x, Best.none(x), count, count, Adaptation.start(x, self.g.value(x))
-        )
+        adaptation = Adaptation.start(x, self.g.value(x))
+        return ProxSubgradientState(x, Best.none(x), count, count, adaptation)
 
     def init(self, x0: Vector, warm_state: ProxSubgradientState | None) -> ProxSubgradientState:
         if (old := warm_state) is None:
             return self._cold_start(x0)
-        x, is_warm, _ = resuming.choose_point(
-            self.objective, self.g, x0, old.best.x, old.best.value
-        )
+        best = old.best
+        x, is_warm, _ = resuming.choose_point(self.objective, self.g, x0, best.x, best.value)
         x = self.g.into_domain(x)  # a set may have changed, and be given with the value 0
-        resumed = old._replace(
-            best=Best.none(x).offer(x, self.objective(x))[0], failures=jnp.int32(0)
-        )
+        best, _ = Best.none(x).offer(x, self.objective(x))
+        resumed = old._replace(best=best, failures=jnp.int32(0))
         state = tree.where(is_warm & tree.all_finite(old.x), resumed, self._cold_start(x0))
         if self.schedule:
             return state
@@ -135,9 +132,8 @@ def _residual(
     # Where d is 0 only g acts, and a hidden move could gain about eps·‖y‖²/t.
     idle = tree.norm(jax.tree.map(lambda y, d: jnp.where(d == 0, y, 0), y, d))
     hidden = jnp.where(t > 0, divide(eps * idle * (idle / t), jnp.abs(g_z)), 1)
-    return jnp.maximum(
-        tree.largest(jax.tree.map(change, y, z, d, gradient_step)), jnp.where(hidden < 1, hidden, 1)
-    )
+    changes = jax.tree.map(change, y, z, d, gradient_step)
+    return jnp.maximum(tree.largest(changes), jnp.where(hidden < 1, hidden, 1))
 
 
 def step_schedule(step: Any, like: Vector) -> Oracle:

@@ -76,8 +76,7 @@ def sfista(
         terms = smooth_term(f, "f", x), Scalable(h, "h", x)
         fista = Fista(*terms, step_rule(step, dtype), restart, monotone)
         rough = Proximable(finite_function(g, "g", everywhere=True), "g", linear.forward.zeros())
-        return Sfista(
-            fista, rough, linear, None if mu is None else options.positive(mu, "mu", dtype)
-        )
+        smoothing = None if mu is None else options.positive(mu, "mu", dtype)
+        return Sfista(fista, rough, linear, smoothing)
 
     return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))

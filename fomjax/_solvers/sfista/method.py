@@ -73,10 +73,8 @@ class Sfista(Method):
             return Iterate(inner, state.outer), report
 
         fixed, old, new, seen = lax.stop_gradient((self, state, inner, report))
-        start, objective = (
-            fixed.fista.extrapolate(old.inner)[0].x,
-            lambda: fixed.objective(old._replace(inner=new)),
-        )
+        start, _ = fixed.fista.extrapolate(old.inner)[0]
+        objective = lambda: fixed.objective(old._replace(inner=new))
         outer, residual, ends = multipliers.advance(old.outer, start, new, seen, objective)
         outer = tree.where(report.accepted, outer, state.outer)
         outer = outer._replace(centre=tree.where(ends, inner.point.image.dual, state.outer.centre))
@@ -86,9 +84,8 @@ class Sfista(Method):
         if inner.value is not None:  # a value of the last smoothed problem binds no longer
             inner = inner._replace(value=jnp.where(ends, jnp.inf, inner.value))
         value = jnp.where(report.residual == jnp.inf, jnp.inf, residual.value)
-        return Iterate(inner, outer), report._replace(
-            residual=value, rounding_error=residual.typical_rounding
-        )
+        report = report._replace(residual=value, rounding_error=residual.typical_rounding)
+        return Iterate(inner, outer), report
 
     @property
     def _terms(self) -> ThreeTerms:
@@ -112,9 +109,8 @@ class Sfista(Method):
             mu = 1 / kept.rho
             if isinstance(self.fista.rule, Fixed):
                 mu = SMOOTHING_SHARE * self.fista.rule.step * norm * norm
-        outer = OuterIteration(
-            mu, self.A.forward.zeros(), scale, norm, kept, zero + jnp.inf, count, count
-        )
+        centre, error = self.A.forward.zeros(), zero + jnp.inf
+        outer = OuterIteration(mu, centre, scale, norm, kept, error, count, count)
         return lax.optimization_barrier(outer)  # compiled apart from the loop, it compiles faster
 
     def init(self, x0: Vector, warm_state: SfistaState | None) -> Iterate:
@@ -128,16 +124,13 @@ class Sfista(Method):
         keeps_y = is_warm & resuming.is_in_scale(tree.norm(old.y), outer.kept.scales.dual)
         outer = outer._replace(centre=tree.where(keeps_y, old.y, outer.centre))
         if self.mu is None:
-            same &= (old.outer.norm > 0) & (
-                self.rescales | resuming.unchanged(outer.scale, old.outer.scale)
-            )
+            same &= old.outer.norm > 0
+            same &= self.rescales | resuming.unchanged(outer.scale, old.outer.scale)
             outer = tree.where(same, old.outer, outer)
         else:
             same &= old.outer.mu == outer.mu
-        x_prev, inner = (
-            over(times(old.inner.x_prev, old.outer.scale), outer.scale),
-            self._inner(outer),
-        )
+        inner = self._inner(outer)
+        x_prev = over(times(old.inner.x_prev, old.outer.scale), outer.scale)
         fresh = inner.cold_start(over(x, outer.scale))
         return Iterate(inner.resume(fresh, old.inner._replace(x_prev=x_prev), is_warm, same), outer)
 
@@ -168,12 +161,8 @@ class Sfista(Method):
 
     def splitting(self, warm_state: SfistaState) -> Splitting:
         outer = warm_state.outer
-        h, scale, t, rho = (
-            self._inner(outer).g,
-            outer.scale,
-            warm_state.inner.search.step,
-            1 / outer.mu,
-        )
+        h, scale = self._inner(outer).g, outer.scale
+        t, rho = warm_state.inner.search.step, 1 / outer.mu
         if self.mu is None:
             t, rho = multipliers.balanced_steps(self._terms, warm_state.x, warm_state.y, outer)
 
@@ -189,10 +178,8 @@ class Sfista(Method):
     def lagrangian(self, fixed: Self, x: Vector, dual: Vector, warm_state: SfistaState) -> Scalar:
         outer, t = warm_state.outer, warm_state.inner.search.step
         if self.mu is None:  # centred at the dual, the smoothed problem has the true solution
-            t, outer = (
-                jnp.minimum(t, outer.mu / outer.norm / outer.norm),
-                outer._replace(centre=dual),
-            )
+            t = jnp.minimum(t, outer.mu / outer.norm / outer.norm)
+            outer = outer._replace(centre=dual)
         f, h, still = self._inner(outer).f, self._inner(outer).g, fixed._inner(outer).f
         x = over(x, outer.scale)
         v = x - t * still.gradient(still.at(x))[0]

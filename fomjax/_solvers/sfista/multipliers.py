@@ -66,9 +66,8 @@ def estimate_scales(
     grad_norm, (to_g, edge) = tree.norm(gradient), distance_to_argmin(g.prox, Ax)
     t = finite_or_zero(jnp.abs(f_value) / grad_norm / grad_norm)  # Polyak's step
     ahead = h.prox(x - t * gradient, first_usable(t, negligible_step(x)))
-    ahead_norm = jnp.where(
-        (t == 0) & (grad_norm > 0), 0, finite_or_zero(tree.norm(A.forward(ahead)))
-    )
+    ahead_norm = finite_or_zero(tree.norm(A.forward(ahead)))
+    ahead_norm = jnp.where((t == 0) & (grad_norm > 0), 0, ahead_norm)
     primal = first_usable(jnp.maximum(jnp.maximum(tree.norm(Ax), ahead_norm), to_g), edge)
 
     probe, nudge = first_usable(primal, 1), noise_like(x)
@@ -87,9 +86,8 @@ def estimate_scales(
     scale = None
     if rescales:
         # The curvature of f stays as it is, so short columns must not be stretched past it.
-        floor = (
-            jnp.sqrt(first_usable(probe / of_g, probe / dual, 1)) * jnp.sqrt(curvature) / BALANCE
-        )
+        mu = first_usable(probe / of_g, probe / dual, 1)
+        floor = jnp.sqrt(mu) * jnp.sqrt(curvature) / BALANCE
         scale = column_scales(A, h, x, Ax, floor)
     A = map_in(A, DiagonalScaling(x=scale))
     norm = estimate_norm(A.forward, A.adjoint, x) if A.norm is None else A.norm
@@ -127,11 +125,8 @@ def advance(
 
     recorded = control.lazy_cond(ends, lambda kept: kept.record(objective()), kept)
     outer = outer._replace(kept=recorded, age=age, total=total)
-    return (
-        tree.where(ends, outer._replace(mu=next_mu, error=primal, age=0 * age), outer),
-        residual,
-        ends,
-    )
+    following = outer._replace(mu=next_mu, error=primal, age=0 * age)
+    return tree.where(ends, following, outer), residual, ends
 
 
 def balanced_steps(
@@ -145,9 +140,8 @@ def balanced_steps(
     (terms, x, y), scale, norm = lax.stop_gradient((terms, x, y)), outer.scale, outer.norm
     x_norm = tree.norm(over(x, scale))
     length = first_usable(x_norm, 1) * tree.epsilon(x) ** primal_dual.RESOLUTION
-    change = terms.gradient(
-        x + times(normalise(noise_like(x))[0], scale) * length
-    ) - terms.gradient(x)
+    nudge = times(normalise(noise_like(x))[0], scale) * length
+    change = terms.gradient(x + nudge) - terms.gradient(x)
     curvature = finite_or_zero(tree.norm(times(change, scale)) / length)
     even = jnp.fmin(tree.norm(y) / x_norm / norm, 1 / outer.mu)
     rho = first_usable(jnp.maximum(even, curvature / norm / norm), 1 / outer.mu)
