@@ -1,6 +1,6 @@
 """The package's public surface, its layers, and what importing it does.
 
-At a release, or after a compatible change to a signature, run `python -m tests.test_package` to record it.
+After a deliberate change to the surface, run `python -m tests.test_package` to record it.
 """
 
 import ast

@@ -110,6 +110,7 @@ def test_the_units_of_the_columns_change_neither_the_fit_nor_much_of_the_work(fo
     assert solutions.iterations.max() <= 2 * solutions.iterations[0]
     accuracy = 1e-5 if dtype == "float64" else 5e-3
     np.testing.assert_allclose(w * units, np.tile(w[0], (9, 1)), atol=accuracy)
+    assert np.abs(w[0]).max() > 10 * accuracy
 
 
 @pytest.mark.parametrize("solver", [fom.fista, fom.prox_gradient])

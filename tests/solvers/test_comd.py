@@ -164,6 +164,7 @@ def test_unrolled_derivatives(kind):
     theta, h = np.array([0.9, 0.3, 0.2, 0.5, 1.05]), 1e-6 * np.eye(5)
     up, down = jax.jit(jax.vmap(outputs))(np.vstack([theta + h, theta - h])).reshape(2, 5, 5)
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(theta), (up - down).T / 2e-6, atol=1e-5)
+    assert np.abs(up - down)[:, :-1].max() / 2e-6 > 0.1  # x does move
 
 
 def test_mistakes():

@@ -75,7 +75,7 @@ def test_the_default_search_keeps_the_rate(solver):
     optimum, x = cvxpy_minimum(lambda x: cp.sum_squares(A @ x - b) / 2 + LAM * cp.norm1(x), 100)
     k = np.arange(1, 151)
     rate = 2 / (k + 1) ** 2 if solver is fom.fista else 1 / (2 * k)
-    assert np.all(values - optimum <= 2 * L * (x @ x) * rate)
+    assert np.all(np.abs(values - optimum) <= 2 * L * (x @ x) * rate)
 
 
 def test_classical_backtracking_finds_the_paper_s_estimate():

@@ -100,6 +100,7 @@ def test_rate():
     errors = np.minimum.accumulate(solution.history.value) + n**-0.5
     k = np.array([10, 100, 1000, 10_000])
     assert np.all(errors[k - 1] <= 2 / np.sqrt(k))
+    assert f(solution.x) < 0  # the bound alone would let the start pass
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -116,6 +117,7 @@ def test_resuming_carries_on_the_schedule():
     whole = regression(max_iter=40, step=1.0, history=True)
     np.testing.assert_allclose(rest.history.value, whole.history.value[20:], rtol=1e-12)
     np.testing.assert_allclose(rest.x, whole.x, rtol=1e-12)
+    assert rest.value < half.value
 
 
 def test_the_start_and_the_old_best_point_are_not_trusted():
@@ -161,6 +163,7 @@ def test_unrolled_derivatives():
     theta, h = np.array([3, 0.2, -2, 0.3]), 1e-6 * np.eye(4)
     up, down = jax.jit(jax.vmap(outputs))(np.vstack([theta + h, theta - h])).reshape(2, 4, 4)
     np.testing.assert_allclose(jax.jit(jax.jacrev(outputs))(theta), (up - down).T / 2e-6, atol=1e-5)
+    assert np.abs(up - down)[:, :-1].max() / 2e-6 > 0.1  # x does move
 
 
 def test_mistakes():

@@ -120,6 +120,7 @@ def test_derivatives_match_central_differences(mu, dtype, options):
     found = jax.jit(jax.jacrev(lambda theta: moved(theta, mu=mu, **options)))(np.zeros(3, dtype))
     accuracy = 1e-5 if dtype == np.float64 else 1e-2
     np.testing.assert_allclose(found, central_differences(mu), atol=accuracy)
+    assert np.abs(found[1:5]).max() > 0.1  # x does move
 
 
 def test_the_second_derivative_of_the_true_value_at_a_fixed_mu():

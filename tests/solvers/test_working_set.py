@@ -127,6 +127,7 @@ def test_the_derivative_in_the_penalty():
     used = np.asarray(x != 0)
     expected = -np.linalg.solve(A[:, used].T @ A[:, used], np.sign(x[used]))
     np.testing.assert_allclose(slope[used], expected, rtol=1e-6)
+    assert used.any()
     assert not slope[~used].any()
 
 

@@ -119,3 +119,6 @@ def test_constraints_whose_terms_all_vanish_at_the_solution(name):
     terms = (functions.zero().tilt(1.0), models.as_vector(f)) if name == "nested_fista" else (f,)
     solution = getattr(fom, name)(*terms, sets.nonnegative(), A, np.zeros(2))
     models.assert_solved(name, solution, 0.0)
+    assert solution.value == pytest.approx(2.5, rel=1e-6)
+    dual = solution.dual[1] if name == "nested_fista" else solution.dual
+    np.testing.assert_allclose(A.T @ dual, [-1.0, -2.0], rtol=1e-5)
