@@ -21,6 +21,7 @@ from benchmarks import (
     lasso_rows,
     logistic,
     memory,
+    ordered,
     report,
     simplex,
     throughput,
@@ -36,6 +37,7 @@ ROWS: dict[str, Callable[[Settings], list[report.Section]]] = {
     "B6": gradient.row,
     "B7": logistic.row,
     "B8": first_call.row,
+    "B14": ordered.row,
     "derivatives": derivative_cost.row,
     "floor": growth.floor_row,
     "growth": growth.row,
@@ -46,7 +48,7 @@ ROWS: dict[str, Callable[[Settings], list[report.Section]]] = {
 CONTENDERS = (
     *("fomjax", "fomjax-lambda", "fomjax-lockstep", "jaxopt", "jaxopt-gap", "lasso_path"),
     *("Lasso.fit", "celer", "skglm", "liblinear", "newton-cd", "pyproximal", "scikit-image"),
-    "optax",
+    *("optax", "TVDCondat2013", "scipy"),
 )
 
 

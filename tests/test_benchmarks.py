@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks import denoising, gradient, lasso, logistic, method, report, simplex
+from benchmarks import denoising, gradient, lasso, logistic, method, ordered, report, simplex
 from benchmarks.method import Entry, Form, Settings
 from benchmarks.report import Target
 
 # The peers of the test extra. Compiling the others would take longer than all the rest.
 CONTENDERS = (
     *("fomjax", "fomjax-lockstep"),
-    *("lasso_path", "Lasso.fit", "liblinear", "newton-cd", "scikit-image", "optax"),
+    *("lasso_path", "Lasso.fit", "liblinear", "newton-cd", "scikit-image", "optax", "scipy"),
 )
 
 
@@ -55,6 +55,14 @@ def test_every_contender_is_accurate(plot, row, accuracy):
             assert -1e-12 <= entry.error <= accuracy
             assert entry.seconds > 0
             assert f"| {name} |" in str(section)
+
+
+def test_ordered_operators_are_accurate_on_every_input(plot):
+    *sections, hard = run_tiny("B14", plot)
+    assert [len(section.results) for section in sections] == [1, 1, 2, 2]
+    assert all(e.error <= 1e-10 for s in sections for e, *_ in s.results.values())
+    assert hard.body.count("| fomjax |") == len(ordered.hard_cases(10))
+    assert "inaccurate" not in hard.body
 
 
 @pytest.mark.parametrize(("row", "count"), [("floor", 1), ("growth", 4), ("memory", 6)])
@@ -128,6 +136,14 @@ def test_simplex_check():
     answer = np.array([[1.0, 0.0, 0.0], [0.75, 0.25, 0.0]])
     assert problem.accepts(answer)
     assert not problem.accepts(nudged(answer, 1e-10))
+
+
+@pytest.mark.parametrize(("lam", "answer"), [(1.0, [1.0, 1.0, 5.0]), (None, [0.5, 0.5, 6.0])])
+def test_ordered_check(lam, answer):
+    problem = ordered.Fit(np.array([1.0, 0.0, 6.0]), lam)
+    assert problem.accepts(np.array(answer))
+    for wrong in (nudged(answer, 1e-4), nudged(answer, np.nan), problem.signal, np.full(3, 7 / 3)):
+        assert not problem.accepts(wrong)
 
 
 def test_denoising_check():
