@@ -22,13 +22,12 @@ from fomjax._operators.ordered.rows import (
 )
 from fomjax._operators.ordered.sums import Wide
 
-
 LOOKAHEAD = 4
 """Entries that a CPU pools without a branch, tuned on B14. More are wasted on sorted data."""
 
 
 def _add(chain: Chain, last: Array, edge: Edge, end: Array) -> tuple[Chain, Array]:
-    """A step of pooling adjacent violators (Ayer et al. 1955), which records the last pool's mean."""
+    """Pool adjacent violators (Ayer et al. 1955), and record the last pool's mean."""
     chain, edge = pool(chain, edge, end, convex=True)
     return chain.push(edge), write(last, end - 1, edge.rise.over(end - edge.start).rounded())
 
