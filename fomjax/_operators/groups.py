@@ -42,7 +42,7 @@ class Groups:
 
     def __init__(self, groups: PyTree) -> None:
         if not checks.is_concrete(groups):
-            raise TypeError("groups must be concrete, not traced: close over them in jax.jit")
+            raise TypeError("groups must be concrete, not traced: close over a NumPy array")
         leaves, structure = jax.tree.flatten(groups, checks.is_one_array)
         leaves = [_as_labels(leaf) for leaf in leaves]
         if not sum(leaf.size for leaf in leaves):

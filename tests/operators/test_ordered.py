@@ -168,6 +168,18 @@ def test_a_row_that_cannot_be_summed_gives_nan_and_spares_the_others(bad):
     assert np.isnan(p[:, 0]).all() and np.isfinite(p[:, 1:]).all()
 
 
+def test_rows_may_be_sharded_explicitly():
+    x = np.array([[0.0, 4.0], [9.0, 1.0]])
+
+    def run(x):
+        p, pull = jax.vjp(lambda x: TV.prox(x, 1.0), x)
+        return p, pull(x)[0]
+
+    with jax.set_mesh(jax.make_mesh((2,), ("rows",), (jax.sharding.AxisType.Explicit,))):
+        results = jax.jit(run)(jax.device_put(x, jax.P("rows")))
+    assert_array_equal(results, [[[1, 3], [8, 2]], x])
+
+
 def test_each_leaf_of_a_pytree_is_a_signal():
     x = {"a": np.array([0.0, 4.0]), "b": np.array([[9.0, 1.0]])}
     p, value = jax.jit(lambda x: (TV.prox(x, 1.0), TV(x)))(x)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import kernel
+from fomjax._base import control, kernel
 from fomjax._operators.common.pieces import vary_alike
 from fomjax._operators.ordered.chains import UNROLL, for_each, read, write
+
+OnArrays = Callable[..., Array]
 
 HEADROOM = 8
 """The algorithms' sums stay below this many times the length times the largest entry."""
@@ -26,33 +29,46 @@ def is_summable(x: Array) -> Array:
     return jnp.all(jnp.abs(x) < limit, axis=-1, keepdims=True)
 
 
-def on_rows(in_turn: Callable[..., Any], in_lockstep: Callable[..., Any]) -> Callable[..., Any]:
+def auto_sharded(function: OnArrays) -> OnArrays:
+    """`function`, whose result is shaped like its first argument, for explicit shardings too."""
+
+    @functools.wraps(function)
+    def run(x: Array, *rest: Any) -> Array:
+        if not control.is_split((x, rest)):
+            return function(x, *rest)
+        return jax.sharding.auto_axes(function, out_sharding=jax.typeof(x).sharding)(x, *rest)
+
+    return run
+
+
+def on_rows(in_turn: OnArrays, in_lockstep: OnArrays) -> OnArrays:
     """A function of arrays that share all axes but the last, from two forms of it for one row.
 
     A CPU takes the rows in turn within one kernel, also those that `vmap` adds. An accelerator
-    pays for every test of a loop, so there the rows share them. The result has no derivatives.
+    pays for every test of a loop, so there the rows share them. The result is shaped like the
+    first array, and has no derivatives.
     """
 
-    def on_cpu(*rows: Array) -> Any:
-        def each(*rows: Array) -> Any:
-            if len(rows[0]) == 1:  # which spares the copies into and out of the loop
-                return jax.tree.map(lambda v: v[None], in_turn(*(v[0] for v in rows)))
-            return lax.map(lambda row: in_turn(*row), rows)
+    def each(*rows: Array) -> Array:
+        if len(rows[0]) == 1:  # which spares the copies into and out of the loop
+            return in_turn(*(v[0] for v in rows))[None]
+        return lax.map(lambda row: in_turn(*row), rows)
 
+    def on_cpu(*rows: Array) -> Array:
         return kernel.as_one(each, *rows) if kernel.is_available() else each(*rows)
 
     @jax.custom_batching.custom_vmap
-    def run(*arrays: Array) -> Any:
-        batch = arrays[0].shape[:-1]
-        rows = [v.reshape(math.prod(batch), v.shape[-1]) for v in vary_alike(arrays)]
-        results = lax.platform_dependent(*rows, cpu=on_cpu, default=jax.vmap(in_lockstep))
-        return jax.tree.map(lambda v: v.reshape(*batch, v.shape[-1]), results)
+    def run(*arrays: Array) -> Array:
+        shape = arrays[0].shape
+        rows = [v.reshape(math.prod(shape[:-1]), v.shape[-1]) for v in vary_alike(arrays)]
+        result = lax.platform_dependent(*rows, cpu=on_cpu, default=jax.vmap(in_lockstep))
+        return result.reshape(shape)
 
     @run.def_vmap
-    def with_more_rows(size: int, batched: list[bool], *arrays: Array) -> Any:
+    def with_more_rows(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
         pairs = zip(arrays, batched, strict=True)
-        results = jitted(*(v if has else jnp.broadcast_to(v, (size, *v.shape)) for v, has in pairs))
-        return results, jax.tree.map(lambda _: True, results)
+        spread = (v if has else jnp.broadcast_to(v, (size, *v.shape)) for v, has in pairs)
+        return jitted(*spread), True
 
     jitted = jax.jit(run)  # one trace for each shape, or solvers would take each for a new program
     return jitted
@@ -90,7 +106,7 @@ def segment_means(is_start: Array) -> Callable[[Array], Array]:
     return refined
 
 
-def linearised(value: Array, linear: Callable[..., Array], primals: Any, tangents: Any) -> Any:
+def linearised(value: Array, linear: OnArrays, primals: Any, tangents: Any) -> Any:
     """The JVP rule of a piecewise linear map, given its value and its linear part at `primals`.
 
     The value is tied to the primals by plain arithmetic. A call of the map itself would lose its

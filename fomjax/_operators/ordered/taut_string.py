@@ -26,7 +26,13 @@ from fomjax._operators.ordered.chains import (
     read,
     write,
 )
-from fomjax._operators.ordered.rows import is_summable, linearised, on_rows, segment_means
+from fomjax._operators.ordered.rows import (
+    auto_sharded,
+    is_summable,
+    linearised,
+    on_rows,
+    segment_means,
+)
 from fomjax._operators.ordered.sums import Wide
 
 MAX_READS = 16
@@ -229,6 +235,7 @@ def _prox_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @jax.jit
+@auto_sharded
 def total_variation_1d(x: Array, alpha: Scalar) -> Array:
     """The prox of α·Σ|xᵢ₊₁ − xᵢ| along the last axis."""
     dtype = jnp.result_type(x, alpha)
