@@ -98,15 +98,19 @@ def _fit_warm_state(problem: Problem) -> Any:
     method, warm_state = problem.method, problem.warm_state
     fresh = jax.eval_shape(lambda p: end(p, begin(p)).state, problem._replace(warm_state=None))
     if type(warm_state) is not type(fresh):
+        kind = "an array" if isinstance(warm_state, jax.Array) else type(warm_state).__name__
         raise TypeError(
-            f"state must be the .state of an earlier {method.name} solution, "
-            f"got {type(warm_state).__name__}"
+            f"state must be the .state of an earlier {method.name} solution, got {kind}"
         )
     if not checks.same_shapes(warm_state, fresh):
+        held, needed = _array_shapes(warm_state), _array_shapes(fresh)
+        cause = f"arrays of shapes {held} where this one needs {needed}"
+        is_batched = all(leaf.ndim for leaf in jax.tree.leaves(warm_state))
         raise ValueError(
-            f"state comes from a problem of other shapes: it holds arrays of shapes "
-            f"{_array_shapes(warm_state)} where this one needs {_array_shapes(fresh)}, and x0 has "
-            f"shape {checks.shapes(problem.x0.tree)}. Map a batched state with vmap"
+            f"state comes from a problem of other shapes: x0 has shape "
+            f"{checks.shapes(problem.x0.tree)}, and the state holds "
+            + ("pytrees of another structure" if held == needed else cause)
+            + (". Map a batched state with vmap" if is_batched else "")
         )
     return tree.cast_like(warm_state, fresh)
 

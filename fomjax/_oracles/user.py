@@ -13,7 +13,7 @@ from jax import Array
 
 from fomjax._base import checks, control, tree
 from fomjax._base.tree import PyTree, Scalar, Vector
-from fomjax._terms.function import SCALAR_SHAPES, Entry, Function, as_function
+from fomjax._terms.function import SCALAR_SHAPES, Function, as_function, nonconvex_entry
 from fomjax._tracing.capture import Oracle
 
 UNTRACEABLE = (
@@ -134,11 +134,6 @@ def convex_function(f: Any, name: str) -> Function:
             "prox_gradient take it, as their g"
         )
     return f
-
-
-def nonconvex_entry(f: Function) -> str:
-    parts = jax.tree.leaves(f, lambda part: isinstance(part, Entry))
-    return next(p._recipe.name for p in parts if isinstance(p, Entry) and p._recipe.nonconvex)
 
 
 def finite_function(f: Any, name: str, *, everywhere: bool = False) -> Function:
