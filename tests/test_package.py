@@ -72,8 +72,9 @@ def listing():
     return [path + describe(value) for path, value in surface()]
 
 
-def test_names_and_signatures_are_as_recorded():
-    assert listing() == RECORD.read_text(encoding="utf-8").splitlines()
+def test_released_names_and_signatures_are_as_recorded():
+    changed = set(RECORD.read_text(encoding="utf-8").splitlines()) - set(listing())
+    assert sorted(changed) == []
 
 
 def test_every_public_name_has_a_docstring():

@@ -27,7 +27,7 @@ LOOKAHEAD = 4
 
 
 def _add(chain: Chain, last: Array, edge: Edge, end: Array) -> tuple[Chain, Array]:
-    """A step of pooling adjacent violators (Ayer et al. 1955), which records the last pool's mean."""
+    """Pool adjacent violators (Ayer et al. 1955), and record the last pool's mean."""
     chain, edge = pool(chain, edge, end, convex=True)
     return chain.push(edge), write(last, end - 1, edge.rise.over(end - edge.start).rounded())
 
