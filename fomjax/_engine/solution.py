@@ -27,7 +27,9 @@ class Status(enum.IntEnum):
         STALLED: The answer is good, but rounding errors keep the residual above `tol`.
         LINE_SEARCH_FAILED: No step length agreed with the function's values.
         NON_FINITE: NaN or infinity arose, or a traced argument was out of range.
-        INFEASIBLE: `comd` met no point that satisfies the constraints.
+        INFEASIBLE: No point satisfies the constraints, and `dual` holds the certificate. From
+            `comd` it means only that no such point was met.
+        UNBOUNDED: The objective falls without bound along a ray from a feasible point.
     """
 
     CONVERGED = 0
@@ -36,6 +38,7 @@ class Status(enum.IntEnum):
     LINE_SEARCH_FAILED = 3
     NON_FINITE = 4
     INFEASIBLE = 5
+    UNBOUNDED = 6
 
 
 class History(NamedTuple):
@@ -113,9 +116,14 @@ _ADVICE = {
     "function is smooth and that a supplied gradient is right.",
     Status.NON_FINITE: "NaN or infinity arose. Check the data, that x0 is in the domain, that "
     "the problem is bounded, and that a fixed step is at most 1/L.",
-    Status.INFEASIBLE: "No iterate met the constraints. Check that they can hold in the domain, "
-    "or raise max_iter.",
+    Status.INFEASIBLE: "The constraints cannot all hold. Those in conflict have non-zero entries "
+    "in solution.dual.",
+    Status.UNBOUNDED: "The objective falls without bound. Check its signs, or add the missing "
+    "constraint.",
 }
+_NONE_MET = (
+    "No iterate met the constraints. Check that they can hold in the domain, or raise max_iter."
+)
 _NEARER = "To come nearer, raise max_iter or carry on with state=solution.state."
 _USE_FLOAT64 = (
     " This solve ran in float32. For float64, call jax.config.update('jax_enable_x64', True) at "
@@ -133,7 +141,8 @@ def warn_unconverged(solver: str, solution: Any, tol: float) -> None:
     is_near = status <= Status.STALLED and error <= GOOD
     if is_near:
         message += f"The objective is within about {error:.0e} of the optimum, relatively. "
-    message += _NEARER if is_near and status is Status.MAX_ITER else _ADVICE[status]
+    advice = _NONE_MET if (solver, status) == ("comd", Status.INFEASIBLE) else _ADVICE[status]
+    message += _NEARER if is_near and status is Status.MAX_ITER else advice
     if solution.residual.dtype == np.float32 and status <= Status.LINE_SEARCH_FAILED:
         message += _USE_FLOAT64
     warnings.warn(message, ConvergenceWarning, stacklevel=depth_of_caller())

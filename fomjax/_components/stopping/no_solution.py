@@ -1,0 +1,126 @@
+"""Checks of a certificate that f(x) + g(Ax) + h(x) has no solution.
+
+A method that diverges offers the last change of its multiplier or of its point (Banjac et al.,
+2019). Each check is a backward error, taken entry by entry: the certificate must be exact for an A
+whose entries differ from the given ones by little more than rounding. So no choice of units, and no
+solution however far away, can pass for the lack of one.
+
+The candidates should be in units that even out A, where a negligible entry can be told by its size.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax._base import control, tree
+from fomjax._base.random import noise_like
+from fomjax._base.scalars import LONG_SUM_ROUNDING, SUM_ROUNDING, finite_or_zero, first_usable
+from fomjax._base.tree import Scalar, Vector, ones_like, times
+from fomjax._components.probing import term_sizes
+from fomjax._components.three_terms import ThreeTerms
+from fomjax._terms.steps import far
+
+PROBES = 4
+"""Enough that the terms of a sum are seldom taken for a tenth of what they are."""
+NEGLIGIBLE = 0.6
+"""An entry of a candidate below this power of ε of the largest is what is left of a transient."""
+MARGIN = 0.5
+"""The inequality that a certificate proves must hold by this power of ε of its terms."""
+
+
+def _cleaned(v: Vector) -> Vector:
+    """With largest entry 1."""
+    v = v / first_usable(tree.largest(v), 1)
+    return _zero_within(v, ones_like(v) * tree.epsilon(v) ** NEGLIGIBLE)
+
+
+def _zero_within(v: Vector, bound: Vector) -> Vector:
+    return jax.tree.map(lambda entry, most: jnp.where(jnp.abs(entry) <= most, 0, entry), v, bound)
+
+
+def _without_rounding(sums: Vector, terms: Vector) -> Vector:
+    return _zero_within(sums, terms * (LONG_SUM_ROUNDING * tree.epsilon(sums)))
+
+
+def _is_rounding(sums: Vector, terms: Vector) -> Array:
+    return tree.largest(_without_rounding(sums, terms)) == 0
+
+
+def _normal(term: Any, inside: Vector, y: Vector, length: Array) -> tuple[Vector, Vector]:
+    """The part of y along which the term's domain is bounded, and the furthest point that way."""
+    eps = tree.epsilon(y)
+    reach = length / eps
+    outside = inside + reach * y
+    furthest = term.into_domain(outside)
+    moduli = jax.tree.map(jnp.abs, y)
+    return _zero_within((outside - furthest) / reach, moduli * (SUM_ROUNDING * eps)), furthest
+
+
+def infeasibility(terms: ThreeTerms, x: Vector, z: Vector, y: Vector) -> tuple[Array, Vector]:
+    """Whether a y near this one has ⟨y, Ax − z⟩ > 0 on the domains of h and g, and that y.
+
+    x and z are points of those domains, as near each other as the method has come.
+    """
+    A, length = terms.A, first_usable(tree.largest((x, z)), 1)
+    y, z = _normal(terms.g, z, _cleaned(y), length)
+    slope, sizes = -A.adjoint(y), term_sizes(A.adjoint, y, PROBES)
+    normal, nearest = _normal(terms.h, x, _without_rounding(slope, sizes), length)
+    separation = -tree.inner(normal, nearest) - tree.inner(y, z)
+    size = sum(tree.absolute_inner(*pair) for pair in ((y, z), (normal, nearest), (sizes, x)))
+    separates = separation > tree.epsilon(y) ** MARGIN * size
+    return separates & _is_rounding(slope - normal, sizes), y
+
+
+def _recession(term: Any, inside: Vector, d: Vector, reach: Array) -> tuple[Vector, Array, Array]:
+    """The part of d along which the term's domain is unbounded, the slope there, and its terms."""
+    mixed, start = times(d, noise_like(ones_like(d))), term.value(inside)
+
+    def go(k: Array) -> tuple[Array, tuple[Vector, Array]]:
+        way = tree.where(k == 0, d, mixed * jnp.where(k == 1, 1, -1))
+        end = term.into_domain(inside + reach * way)
+        return k + 1, ((end - inside) / reach, (term.value(end) - start) / reach)
+
+    ways, slopes = control.scan(go, jnp.int32(0), 3)[1]
+    return jax.tree.map(lambda way: way[0], ways), slopes[0], jnp.abs(finite_or_zero(slopes)).max()
+
+
+def _smooth_recession(
+    terms: ThreeTerms, x: Vector, d: Vector, reach: Array
+) -> tuple[Scalar, Scalar]:
+    """The slope of f far along d, and its terms. A curvature that is rounding counts as none."""
+    if terms.f is None:
+        return 0.0, 0.0
+    gradient = terms.gradient(x)
+    turn = lambda d: terms.gradient(x + reach * d) - gradient
+    change, sizes = turn(d), jax.tree.map(finite_or_zero, term_sizes(turn, d, PROBES))
+    rise = jnp.abs(tree.inner(change, d)) + tree.epsilon(d) * tree.absolute_inner(change, d)
+    slope = tree.inner(gradient, d) + jnp.where(_is_rounding(change, sizes), 0, rise)
+    return slope, tree.absolute_inner(gradient, d)
+
+
+def is_descent_ray(terms: ThreeTerms, x: Vector, z: Vector, d: Vector) -> Array:
+    """Whether the objective falls without bound along a direction near d, from any feasible point.
+
+    x and z are points of the domains of h and g.
+    """
+    A, d, eps = terms.A, _cleaned(d), tree.epsilon(d)
+    reach = jnp.maximum(far(d), tree.largest((x, z)) / eps)
+    d, of_h, h_size = _recession(terms.h, x, d, reach)
+    d = _zero_within(d, ones_like(d) * eps**NEGLIGIBLE)
+    sizes = term_sizes(A.forward, d, PROBES)
+    image = _without_rounding(A.forward(d), sizes)
+    allowed, of_g, g_size = _recession(terms.g, z, image, reach)
+    of_f, f_size = _smooth_recession(terms, x, d, reach)
+    slope = of_f + of_g + of_h
+    falls = (slope < -(eps**MARGIN) * (f_size + g_size + h_size)) & jnp.isfinite(slope)
+    if terms.f is not None:
+        # A sum of squares may be flat to rounding, and yet its values show that it is bounded.
+        value = lambda x: terms.f.value(terms.f.at(x))  # type: ignore[union-attr]
+        here = value(x)
+        step = SUM_ROUNDING * (jnp.abs(here) + tree.largest(x) * f_size) / -slope
+        falls &= value(x + step * d) - here <= step * (of_f - slope / 2)
+    return falls & _is_rounding(image - allowed, sizes)

@@ -1,0 +1,127 @@
+"""The Newton system (∇²f + K*WK + σI)d = −∇φ, with W = ρ(I − J)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from fomjax._base import control, tree
+from fomjax._base.random import noise_like
+from fomjax._base.scalars import divide, first_usable
+from fomjax._base.tree import Map, Vector, ones_like, over, times
+from fomjax._components.probing import term_sizes
+from fomjax._solvers.ssnal.model import Model, Scaled
+
+LARGEST_FACTOR = 2_000
+"""The most real variables for a Cholesky factor, which then takes about a tenth of a second."""
+LARGEST_IMAGE = 2**25
+"""Nor may A as a dense matrix have more entries than this, or than the data have."""
+FORCING, MAX_PRODUCTS = 1e-2, 500
+"""Conjugate gradients cut the residual by this factor, or stop after so many products."""
+PROBES = 8
+"""For the diagonal that preconditions them, to about 30%."""
+
+
+def is_factored(model: Model, x: Vector) -> bool:
+    size = sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))
+    rows = sum(kind.size for kind in model.A.forward.out_types)
+    room = max(LARGEST_IMAGE, 2 * tree.size(model.A.forward))
+    return size <= LARGEST_FACTOR and rows * size <= room
+
+
+class System(NamedTuple):
+    """∇²φ at x, by its parts.
+
+    Attributes:
+        damping: The share of its diagonal that is added, so that rounding leaves it definite.
+    """
+
+    model: Scaled
+    x: Vector
+    hessian: Map
+    W: Map
+    sigma: Array
+    damping: Array
+
+    def __call__(self, d: Vector) -> Vector:
+        return self.hessian(d) + self.model.adjoint(self.W(self.model.forward(d))) + self.sigma * d
+
+    def solve(self, b: Vector) -> Vector:
+        """NaN if the system is not positive definite."""
+        if is_factored(self.model.model, b):
+            return _by_cholesky(self, b)
+        diagonal = lax.stop_gradient(_diagonal(self))
+        damped = lambda d: self(d) + self.damping * times(d, diagonal)
+        return _by_conjugate_gradients(damped, b, diagonal)
+
+
+def _flatten(v: Vector) -> Array:
+    parts = lambda leaf: (leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,)
+    return jnp.concatenate([part.ravel() for leaf in jax.tree.leaves(v) for part in parts(leaf)])
+
+
+def _unflatten(flat: Array, like: Vector) -> Vector:
+    leaves, structure = jax.tree.flatten(like)
+    sizes = [leaf.size for leaf in leaves for _ in range(1 + jnp.iscomplexobj(leaf))]
+    parts = iter(jnp.split(flat, np.cumsum(sizes)[:-1]))
+    take = lambda v: lax.complex(next(parts), next(parts)) if jnp.iscomplexobj(v) else next(parts)
+    return jax.tree.unflatten(structure, [take(leaf).reshape(leaf.shape) for leaf in leaves])
+
+
+def _by_cholesky(system: System, b: Vector) -> Vector:
+    flat = _flatten(b)
+    units = control.vary(jnp.eye(flat.size, dtype=flat.dtype), control.varying_axes(flat))
+    matrix = jax.vmap(lambda unit: _flatten(system(_unflatten(unit, b))))(units)
+    factor = jnp.linalg.cholesky(matrix * (1 + system.damping * units))
+    return _unflatten(cho_solve((factor, True), flat), b)
+
+
+def _diagonal(system: System) -> Vector:
+    """That of W is exact where a prox acts entry by entry, and else Hutchinson's estimate."""
+    model, like = system.model, system.model.forward(system.x)
+
+    def probe(seed: Array) -> Vector:
+        signs = jax.tree.map(jnp.sign, noise_like(like, seed))
+        return jax.tree.map(lambda s, w: jnp.real(jnp.conj(s) * w), signs, system.W(signs))
+
+    draws = jax.vmap(probe)(jnp.arange(PROBES))
+    weights = jax.tree.map(lambda draw: jnp.abs(jnp.mean(draw, 0)), draws).tree
+    roots = tree.cast_like(jax.tree.map(jnp.sqrt, weights.g), like.tree.g)
+    columns = term_sizes(model.terms.A.adjoint, roots, PROBES)
+    of_f = jax.tree.map(lambda h: first_usable(h, 0), model.hessian_diagonal(system.x))
+    return of_f + times(columns, columns) + weights.h + system.sigma * ones_like(system.x)
+
+
+class _Search(NamedTuple):
+    d: Vector
+    residual: Vector
+    direction: Vector
+    square: Array
+    products: Array
+
+
+def _by_conjugate_gradients(product: Map, b: Vector, diagonal: Vector) -> Vector:
+    def solve(product: Map, b: Vector) -> Vector:
+        size = first_usable(tree.largest(b), 1)  # which keeps the squares in range
+        b = b / size
+        first = tree.inner(b, over(b, diagonal))
+
+        def step(k: _Search) -> _Search:
+            image = product(k.direction)
+            curvature = tree.inner(k.direction, image)
+            length = jnp.where(curvature > 0, k.square / curvature, jnp.nan)
+            residual = k.residual - length * image
+            square = tree.inner(residual, over(residual, diagonal))
+            direction = over(residual, diagonal) + divide(square, k.square) * k.direction
+            return _Search(k.d + length * k.direction, residual, direction, square, k.products + 1)
+
+        is_rough = lambda k: (k.square > FORCING**2 * first) & (k.products < MAX_PRODUCTS)
+        start = _Search(tree.zeros_like(b), b, over(b, diagonal), first, jnp.int32(0))
+        return size * control.while_loop(is_rough, step, start).d
+
+    return lax.custom_linear_solve(product, b, solve, symmetric=True)
