@@ -10,8 +10,8 @@ import jax
 from tests.stress import trials, verdicts
 from tests.stress.families import FAMILIES
 
-COLUMNS = ["problems", "no solution", "accurate", "CONVERGED", "STALLED"]
-COLUMNS += ["false CONVERGED", "false STALLED"]
+COLUMNS = ["problems", "no solution", "flagged", "accurate", "CONVERGED", "STALLED"]
+COLUMNS += ["false CONVERGED", "false STALLED", "false INFEASIBLE", "false UNBOUNDED"]
 
 
 def main():

@@ -23,9 +23,16 @@ MODELS = {
     "adlpmm": [("inequalities", "nonnegative"), ("absolute", "l1"), ("squares", "l1")],
     "fdpg": [("inequalities", "ridge"), ("absolute", "ridge")],
     "nested_fista": [("absolute", "l1"), ("inequalities", "ridge")],
+    "ssnal": [
+        ("inequalities", "nonnegative"),
+        ("absolute", "l1"),
+        ("squares", "l1"),
+        ("logistic", "l1"),
+        ("inequalities", "ridge"),
+    ],
 }
 EDGES = [("poisson", "nonnegative"), ("entropy", "nonnegative")]
-for _name in ("prox_subgradient", "prox_gradient", "fista", "sfista", "nested_fista"):
+for _name in ("prox_subgradient", "prox_gradient", "fista", "sfista", "nested_fista", "ssnal"):
     MODELS[_name] += EDGES
 
 
@@ -52,6 +59,10 @@ def solve(name, h, g, p, state=None):
         return fom.comd(
             loss.compose(p.M) + penalty, sets.euclidean_ball(p.radius), p.x0, state=state
         )
+    if name == "ssnal" and h in ("squares", "logistic"):
+        return fom.ssnal(loss.compose(p.M), None, None, penalty, p.x0, state=state)
+    if name == "ssnal":
+        return fom.ssnal(None, loss, p.M, penalty, p.x0, state=state)
     if name == "sfista":
         return fom.sfista(None, loss, p.M, penalty, p.x0, state=state)
     if name in ("adlpmm", "fdpg"):
@@ -76,7 +87,7 @@ def _solve_with_edges(name, h, p, state):
     if name == "nested_fista":
         total, inner = functions.zero().tilt(1.0), lambda x: f(x)[None]
         return fom.nested_fista(total, inner, sets.nonnegative(), None, p.x0, max_iter=1000)
-    between = (None, None) if name == "sfista" else ()
+    between = (None, None) if name in ("sfista", "ssnal") else ()
     return getattr(fom, name)(f, *between, sets.nonnegative(), p.x0, state=state)
 
 
@@ -111,7 +122,10 @@ def run(name, h, g, dtype, seeds, kind="planted"):
         counts.update(["problems", status.name])
         counts["no solution"] += bool(np.isnan(p.x).any())
         counts["accurate"] += bool(error <= verdicts.LIMIT[dtype])
-        if verdicts.is_false(status, error, dtype):
+        counts["flagged"] += status in verdicts.FLAGS and name != "comd"
+        if verdicts.is_false(status, error, dtype) or (
+            name != "comd" and verdicts.is_false_flag(status, h, p)
+        ):
             counts[f"false {status.name}"] += 1
             wrong.append((seed, status.name, float(error)))
     return counts, wrong

@@ -7,6 +7,7 @@ from tests.stress.problems import Instance, objective, terms
 
 LIMIT = {"float64": 1e-4, "float32": 1e-2}
 STALLED_LIMIT = 1e-2
+FLAGS = Status.INFEASIBLE, Status.UNBOUNDED
 
 
 def error(h, g, p, x, dtype="float64"):
@@ -38,3 +39,11 @@ def _violation(p, x):
 def is_false(status, error, dtype):
     promised = {Status.CONVERGED: LIMIT[dtype], Status.STALLED: STALLED_LIMIT}
     return error > promised.get(status, np.inf)
+
+
+def is_false_flag(status, h, p):
+    """Whether a status says that there is no solution and there is one, or gives the wrong cause."""
+    if status not in FLAGS:
+        return False
+    is_infeasible = h == "inequalities" and (p.M[0] == -p.M[1]).all() and p.b[0] + p.b[1] < 0
+    return not np.isnan(p.x).any() or is_infeasible != (status == Status.INFEASIBLE)

@@ -21,12 +21,13 @@ from fomjax._base.random import noise_like
 from fomjax._base.scalars import LONG_SUM_ROUNDING, SUM_ROUNDING, finite_or_zero, first_usable
 from fomjax._base.tree import Scalar, Vector, ones_like, times
 from fomjax._components.probing import term_sizes
+from fomjax._components.stopping import certificates
 from fomjax._components.three_terms import ThreeTerms
 from fomjax._terms.steps import far
 
 PROBES = 4
 """Enough that the terms of a sum are seldom taken for a tenth of what they are."""
-NEGLIGIBLE = 0.6
+NEGLIGIBLE = 0.65
 """An entry of a candidate below this power of ε of the largest is what is left of a transient."""
 MARGIN = 0.5
 """The inequality that a certificate proves must hold by this power of ε of its terms."""
@@ -102,14 +103,22 @@ def _smooth_recession(
     return slope, tree.absolute_inner(gradient, d)
 
 
-def is_descent_ray(terms: ThreeTerms, x: Vector, z: Vector, d: Vector) -> Array:
+def is_feasible(terms: ThreeTerms, x: Vector) -> Array:
+    """Whether an x in the domain of h has Ax in that of g, nearly."""
+    Ax = terms.A.forward(x)
+    violation = certificates.row_violation(terms.A.forward, x, Ax, terms.g.into_domain(Ax))
+    return violation <= tree.epsilon(x) ** NEGLIGIBLE
+
+
+def is_descent_ray(terms: ThreeTerms, x: Vector, d: Vector) -> Array:
     """Whether the objective falls without bound along a direction near d, from any feasible point.
 
-    x and z are points of the domains of h and g.
+    x is any point of moderate size at which f is finite.
     """
     A, d, eps = terms.A, _cleaned(d), tree.epsilon(d)
+    z = terms.g.into_domain(A.forward(x))
     reach = jnp.maximum(far(d), tree.largest((x, z)) / eps)
-    d, of_h, h_size = _recession(terms.h, x, d, reach)
+    d, of_h, h_size = _recession(terms.h, terms.h.into_domain(x), d, reach)
     d = _zero_within(d, ones_like(d) * eps**NEGLIGIBLE)
     sizes = term_sizes(A.forward, d, PROBES)
     image = _without_rounding(A.forward(d), sizes)

@@ -8,10 +8,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import control
+from fomjax._base import control, tree
+from fomjax._base.scalars import ROUNDING, first_usable
+from fomjax._base.tree import Vector
+from fomjax._solvers.ssnal.model import Scaled
 
 UNDERSHOOT, OVERSHOOT = 0.1, 0.01
 """The slope at the end lies within these shares of the first, below and above 0."""
@@ -19,6 +23,52 @@ LONGEST = 2.0**10
 """A step is doubled up to this while φ still falls, as when constraints let go along it."""
 MAX_TRIALS = 100
 """More than the digits of a step, since the first kink may lie very near 0."""
+
+
+class Line(NamedTuple):
+    """The points x + td. Along it v moves by Kd, and y at first by dy."""
+
+    x: Vector
+    d: Vector
+    v: Vector
+    Kd: Vector
+    y: Vector
+    dy: Vector
+    rho: Array
+
+    def split(self, model: Scaled, t: Array) -> tuple[Vector, Vector]:
+        """z and y at t.
+
+        ρ(v − z) has an error of ερ|v|, which a large ρ makes fatal. Where it agrees that far with
+        the linear change, that is taken, as it satisfies the Newton equation to the last digits.
+        """
+        v = self.v + t * self.Kd
+        z = model.prox(v, 1 / self.rho)
+
+        def multiplier(v: Array, z: Array, linear: Array) -> Array:
+            y, error = self.rho * (v - z), ROUNDING * tree.epsilon(v) * self.rho * jnp.abs(v)
+            return jnp.where(jnp.abs(y - linear) <= error, linear, y)
+
+        return z, jax.tree.map(multiplier, v, z, self.y + t * self.dy)
+
+
+def step_length(
+    model: Scaled, line: Line, gradient: Vector, of_f: Vector, Hd: Vector, sigma: Array
+) -> Array:
+    """Near the least of φ along the line, given ∇φ, ∇f and ∇²f·d at its start."""
+    f, size = model.model.f, first_usable(tree.largest(line.d), 1)  # keeps the products in range
+    unit, K_unit, is_quadratic = line.d / size, line.Kd / size, f is None or f.is_quadratic
+    bend = sigma * line.d + Hd if is_quadratic else sigma * line.d
+    first, curvature = tree.inner_products((gradient, unit), (bend, unit))
+
+    def slope(t: Array) -> Array:
+        total = first + t * curvature + tree.inner(line.split(model, t)[1] - line.y, K_unit)
+        if is_quadratic:
+            return total
+        value, there = model.smooth(line.x + t * line.d)
+        return jnp.where(jnp.isfinite(value), total + tree.inner(there - of_f, unit), jnp.nan)
+
+    return _root(slope, first)
 
 
 class _Bracket(NamedTuple):
@@ -31,7 +81,7 @@ class _Bracket(NamedTuple):
     found: Array
 
 
-def step_length(slope: Callable[[Array], Array], first: Array) -> Array:
+def _root(slope: Callable[[Array], Array], first: Array) -> Array:
     """Near the root of an increasing `slope` that starts at `first`, or 0 if that is not negative.
 
     The result is a dyadic number, and so constant under small changes of the data.
@@ -39,7 +89,7 @@ def step_length(slope: Callable[[Array], Array], first: Array) -> Array:
 
     def trial(k: _Bracket) -> _Bracket:
         share = slope(k.t) / -first
-        falls = share <= OVERSHOOT  # not where it is NaN, outside the domain of f
+        falls = (share <= OVERSHOOT) & jnp.isfinite(share)
         low, high = jnp.where(falls, k.t, k.low), jnp.where(falls, k.high, k.t)
         t = jnp.where(high < jnp.inf, (low + high) / 2, 2 * low)
         found = (falls & ((share >= -UNDERSHOOT) | (low >= LONGEST))) | (t == low) | (t == high)

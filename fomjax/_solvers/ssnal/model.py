@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
+from jax import Array
 from jax.tree_util import Partial
 
 from fomjax._base import tree
 from fomjax._base.node import Node
 from fomjax._base.tree import Map, Vector, over, times
 from fomjax._components.hessian_diagonal import hessian_diagonal
-from fomjax._components.scaling import DiagonalScaling, map_in, term_in
+from fomjax._components.scaling import map_in, term_in
 from fomjax._components.three_terms import ThreeTerms
 from fomjax._oracles.derivatives import Semismooth, linearised
 from fomjax._oracles.linear import Linear
@@ -24,7 +25,7 @@ class Pair(NamedTuple):
     h: Vector
 
 
-def pair(of_g: Vector, of_h: Vector) -> Vector:
+def pair(of_g: Any, of_h: Any) -> Vector:
     return Vector(Pair(of_g, of_h))
 
 
@@ -52,24 +53,27 @@ class Model(Node):
         return self.diagonal.diagonal(self.f, self.f.at(x))
 
 
-def _value_and_gradient(f: Any, scale: Vector, u: Vector) -> tuple[Any, Vector]:
-    point = f.at(times(u, scale))
-    return f.value(point), times(f.gradient(point)[0], scale)
-
-
-class Scaled:
+class Scaled(Node):
     """The model in the variables of a scaling, which is constant on each block of g and of h."""
 
-    def __init__(self, model: Model, scaling: DiagonalScaling) -> None:
+    def __init__(self, model: Model, scaling: Any) -> None:
         self.model, self.scaling = model, scaling
-        self._units = pair(scaling.z, scaling.x)  # type: ignore[arg-type]
-        both: Any = Partial(_value_and_gradient, model.f, scaling.x)
-        self.terms = ThreeTerms(
+
+    @property
+    def terms(self) -> ThreeTerms:
+        model, scaling, both = self.model, self.scaling, cast(Any, Partial(Scaled.smooth, self))
+        return ThreeTerms(
             None if model.f is None else Plain(both, model.f.supplied),
             term_in(model.g, scaling.z),
             map_in(model.A, scaling),
             term_in(model.h, scaling.x),
         )
+
+    def smooth(self, x: Vector) -> tuple[Array, Vector]:
+        """f(x) and ∇f(x)."""
+        f, scale = self.model.f, self.scaling.x
+        point = f.at(times(x, scale))
+        return f.value(point), times(f.gradient(point)[0], scale)
 
     def forward(self, x: Vector) -> Vector:
         """Kx."""
@@ -79,25 +83,18 @@ class Scaled:
         """K*y."""
         return self.terms.A.adjoint(y.tree.g) + y.tree.h
 
-    def pool(self, sizes: Vector) -> Vector:
-        """The mean over each block of G."""
-        return pair(self.model.g.pool(sizes.tree.g), self.model.h.pool(sizes.tree.h))
+    def prox(self, v: Vector, step: Array) -> Vector:
+        """That of G."""
+        terms = self.terms
+        return pair(terms.g.prox(v.tree.g, step), terms.h.prox(v.tree.h, step))
 
-    def _arguments(self, v: Vector, rho: Vector) -> tuple[Pair, Pair]:
-        return times(v, self._units).tree, times(over(self._units, rho), self._units).tree
-
-    def prox(self, v: Vector, rho: Vector) -> Vector:
-        """The prox of G with the steps 1/ρ."""
-        (at, steps), model = self._arguments(v, rho), self.model
-        z = pair(model.g.block_prox(at.g, steps.g), model.h.block_prox(at.h, steps.h))
-        return over(z, self._units)
-
-    def linearised_prox(self, v: Vector, rho: Vector) -> tuple[Vector, Map]:
+    def linearised_prox(self, v: Vector, step: Array) -> tuple[Vector, Map]:
         """`prox` and its derivative J, which is the same in any units that keep the blocks."""
-        at, steps = self._arguments(v, rho)
+        units = pair(self.scaling.z, self.scaling.x)
+        at, steps = times(v, units).tree, times(step * units, units).tree
         z, of_g = self.model.g.linearised(at.g, steps.g)
         x, of_h = self.model.h.linearised(at.h, steps.h)
-        return over(pair(z, x), self._units), lambda d: pair(of_g(d.tree.g), of_h(d.tree.h))
+        return over(pair(z, x), units), lambda d: pair(of_g(d.tree.g), of_h(d.tree.h))
 
     def linearised_gradient(self, x: Vector) -> tuple[Vector, Map]:
         """∇f(x) and the product with ∇²f(x)."""

@@ -21,6 +21,8 @@ LARGEST_FACTOR = 2_000
 """The most real variables for a Cholesky factor, which then takes about a tenth of a second."""
 LARGEST_IMAGE = 2**25
 """Nor may A as a dense matrix have more entries than this, or than the data have."""
+LEAST_DAMPING, DAMPING_GROWTH, MOST_DAMPING = 8, 16, 0.1
+"""In units of ε, its rise after a failure, and the value at which f is taken not to be convex."""
 FORCING, MAX_PRODUCTS = 1e-2, 500
 """Conjugate gradients cut the residual by this factor, or stop after so many products."""
 PROBES = 8
@@ -35,29 +37,29 @@ def is_factored(model: Model, x: Vector) -> bool:
 
 
 class System(NamedTuple):
-    """∇²φ at x, by its parts.
-
-    Attributes:
-        damping: The share of its diagonal that is added, so that rounding leaves it definite.
-    """
+    """∇²φ at x, by its parts."""
 
     model: Scaled
     x: Vector
     hessian: Map
     W: Map
     sigma: Array
-    damping: Array
 
     def __call__(self, d: Vector) -> Vector:
         return self.hessian(d) + self.model.adjoint(self.W(self.model.forward(d))) + self.sigma * d
 
-    def solve(self, b: Vector) -> Vector:
-        """NaN if the system is not positive definite."""
-        if is_factored(self.model.model, b):
-            return _by_cholesky(self, b)
-        diagonal = lax.stop_gradient(_diagonal(self))
-        damped = lambda d: self(d) + self.damping * times(d, diagonal)
-        return _by_conjugate_gradients(damped, b, diagonal)
+
+def direction(system: System, gradient: Vector, damping: Array) -> tuple[Vector, Array]:
+    """Newton's direction, or 0 if the system proves not to be definite, and the next damping.
+
+    The damping is the share of its diagonal that is added to the system, against rounding.
+    """
+    damping = jnp.maximum(damping, LEAST_DAMPING * tree.epsilon(gradient))
+    solve = _by_cholesky if is_factored(system.model.model, gradient) else _by_conjugate_gradients
+    d = solve(system, -gradient, damping)
+    is_definite = tree.all_finite(d)
+    d = tree.where(is_definite, d, tree.zeros_like(d))
+    return d, damping * jnp.where(is_definite, 1 / 2, DAMPING_GROWTH)
 
 
 def _flatten(v: Vector) -> Array:
@@ -73,11 +75,11 @@ def _unflatten(flat: Array, like: Vector) -> Vector:
     return jax.tree.unflatten(structure, [take(leaf).reshape(leaf.shape) for leaf in leaves])
 
 
-def _by_cholesky(system: System, b: Vector) -> Vector:
+def _by_cholesky(system: System, b: Vector, damping: Array) -> Vector:
     flat = _flatten(b)
     units = control.vary(jnp.eye(flat.size, dtype=flat.dtype), control.varying_axes(flat))
     matrix = jax.vmap(lambda unit: _flatten(system(_unflatten(unit, b))))(units)
-    factor = jnp.linalg.cholesky(matrix * (1 + system.damping * units))
+    factor = jnp.linalg.cholesky(matrix * (1 + damping * units))
     return _unflatten(cho_solve((factor, True), flat), b)
 
 
@@ -105,7 +107,9 @@ class _Search(NamedTuple):
     products: Array
 
 
-def _by_conjugate_gradients(product: Map, b: Vector, diagonal: Vector) -> Vector:
+def _by_conjugate_gradients(system: System, b: Vector, damping: Array) -> Vector:
+    diagonal = lax.stop_gradient(_diagonal(system))
+
     def solve(product: Map, b: Vector) -> Vector:
         size = first_usable(tree.largest(b), 1)  # which keeps the squares in range
         b = b / size
@@ -124,4 +128,5 @@ def _by_conjugate_gradients(product: Map, b: Vector, diagonal: Vector) -> Vector
         start = _Search(tree.zeros_like(b), b, over(b, diagonal), first, jnp.int32(0))
         return size * control.while_loop(is_rough, step, start).d
 
-    return lax.custom_linear_solve(product, b, solve, symmetric=True)
+    damped = lambda d: system(d) + damping * times(d, diagonal)
+    return lax.custom_linear_solve(damped, b, solve, symmetric=True)

@@ -1,0 +1,131 @@
+"""The state of `ssnal`'s loop: where a solve starts, and what it takes over from an earlier one."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fomjax._base import tree
+from fomjax._base.scalars import finite_or_zero, first_usable
+from fomjax._base.tree import Vector, over, times
+from fomjax._components import resuming
+from fomjax._components.scaling import DiagonalScaling
+from fomjax._components.stopping import primal_dual
+from fomjax._engine.method import RUNNING
+from fomjax._solvers.ssnal.equilibration import equilibrate
+from fomjax._solvers.ssnal.model import Model, Scaled, pair
+from fomjax._solvers.ssnal.penalties import Penalties
+
+
+class Subproblem(NamedTuple):
+    """What defines φ, and how its minimisation goes.
+
+    Attributes:
+        norms: Those of (x̄, ȳ).
+        gradient_norm: ‖∇φ‖ after the last of its `steps`.
+    """
+
+    x_bar: Vector
+    y_bar: Vector
+    penalties: Penalties
+    norms: primal_dual.Norms
+    gradient_norm: Array
+    steps: Array
+
+    @classmethod
+    def about(
+        cls, x: Vector, y: Vector, penalties: Penalties, norms: primal_dual.Norms | None = None
+    ) -> Subproblem:
+        unknown = jnp.full_like(penalties.rho, jnp.inf)
+        norms = norms or primal_dual.Norms(unknown, unknown, unknown, unknown)
+        return cls(x, y, penalties, norms, unknown, jnp.int32(0))
+
+
+class Start(NamedTuple):
+    """What is read from the problem once: x₀, the balance there, and the scaling."""
+
+    x: Vector
+    balance: Array
+    scaling: DiagonalScaling
+
+
+class Iterate(NamedTuple):
+    """The recurrence's x, z and y, scaled, and the rest of the loop's state.
+
+    Attributes:
+        damping: That of the Newton system.
+        has_ray: Whether a ray of descent was found, so that only feasibility is still in question.
+        status: `RUNNING`, unless there is no solution. With `INFEASIBLE`, y holds the certificate.
+    """
+
+    x: Vector
+    z: Vector
+    y: Vector
+    subproblem: Subproblem
+    damping: Array
+    kept: primal_dual.State
+    start: Start
+    has_ray: Array
+    status: Array
+
+
+class SsnalState(NamedTuple):
+    """The loop's state, which holds only while the data give the same fingerprint."""
+
+    last: Iterate
+    fingerprint: Array
+
+
+def cold_start(model: Model, x0: Vector) -> Iterate:
+    scaling, curvature = equilibrate(model, x0)
+    x, fixed = over(x0, scaling.x), Scaled(lax.stop_gradient(model), scaling).terms
+    kept = fixed.estimate_scales(x)
+    newton_step = finite_or_zero(tree.norm(fixed.gradient(lax.stop_gradient(x))) / curvature)
+    scales = kept.scales.at_least(
+        primal=primal_dual.SHARE * newton_step * (kept.scales.primal == 0)
+    )
+    balance = first_usable(scales.dual / scales.primal, curvature, kept.rho)
+    penalties = Penalties.start(jnp.fmax(balance, finite_or_zero(curvature)))
+    z = Scaled(model, scaling).forward(x)
+    y = tree.zeros_like(z)
+    return Iterate(
+        x,
+        z,
+        y,
+        Subproblem.about(x, y, penalties),
+        damping=jnp.zeros_like(balance),
+        kept=kept._replace(scales=scales),
+        start=Start(x, penalties.balance, scaling),
+        has_ray=jnp.bool_(False),
+        status=jnp.int32(RUNNING),
+    )
+
+
+def resumed(model: Model, cold: Iterate, warm_state: SsnalState) -> Iterate:
+    """The earlier state on the same data, and else its x and y where they suit the problem."""
+    last, scales = warm_state.last, cold.kept.scales
+    new, old = cold.start.scaling, last.start.scaling
+    x = over(times(last.z.tree.h, old.x), new.x)
+    y = times(over(last.y, pair(old.z, old.x)), pair(new.z, new.x))
+
+    is_sound = (last.status == RUNNING) & tree.all_finite((last.x, last.y, last.z))
+    keeps_x = is_sound & ~last.has_ray & resuming.is_in_scale(tree.norm(x), scales.primal)
+    keeps_x &= tree.all_finite(Scaled(model, new).terms.gradient(x))
+    keeps_y = keeps_x & resuming.is_in_scale(tree.norm(y), scales.dual)
+    x, y = tree.where(keeps_x, x, cold.x), tree.where(keeps_y, y, cold.y)
+    warm = cold._replace(x=x, y=y, subproblem=cold.subproblem._replace(x_bar=x, y_bar=y))
+
+    same = resuming.unchanged(fingerprint(model, last), warm_state.fingerprint, loosely=True)
+    return tree.where(is_sound & same, last, warm)
+
+
+def fingerprint(model: Model, state: Iterate) -> Array:
+    """Numbers that change with any of the data that hold this iterate where it is."""
+    model, state = lax.stop_gradient((model, state))
+    scaled, rho = Scaled(model, state.start.scaling), state.subproblem.penalties.balance
+    Kx = scaled.forward(state.x)
+    z = scaled.prox(Kx + state.y / rho, 1 / rho)
+    value = scaled.terms.objective(state.z.tree.h, state.z.tree.g)
+    return jnp.stack([value, tree.norm(z), tree.norm(Kx)])

@@ -1,0 +1,86 @@
+"""What follows a Newton step: its residual, the update of the multipliers, and the certificates."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from fomjax._base import control, tree
+from fomjax._base.scalars import ROUNDING, SUM_ROUNDING
+from fomjax._base.tree import Vector
+from fomjax._components.stopping import no_solution, primal_dual
+from fomjax._engine.method import RUNNING, Report
+from fomjax._engine.solution import Status
+from fomjax._solvers.ssnal.iterate import Iterate, Subproblem
+from fomjax._solvers.ssnal.model import Model, Scaled, pair
+from fomjax._solvers.ssnal.penalties import Penalties
+
+INEXACTNESS = 0.5
+"""The relative error of a proximal point step. Below 1 it converges (Solodov and Svaiter, 1999)."""
+MAX_STEPS = 100
+"""For one subproblem, whose gradient may have rounding errors that nothing here shows."""
+STEADY = 0.75
+"""A norm that keeps this share of itself has stopped falling."""
+
+
+def updated(model: Model, moving: Iterate, t: Array, f_terms: Array) -> tuple[Iterate, Report]:
+    """After a step of length t. `f_terms` is the size of the terms that add up to ∇²f(x)x."""
+    model, state = lax.stop_gradient((model, moving))
+    scaled, x, y, sub = Scaled(model, state.start.scaling), state.x, state.y, state.subproblem
+    rho, sigma, eps = sub.penalties.rho, sub.penalties.sigma, tree.epsilon(x)
+
+    Kx, of_f, KTy = scaled.forward(x), scaled.terms.gradient(x), scaled.adjoint(y)
+    norms = primal_dual.Norms(*map(tree.fast_norm, (Kx, (y, of_f), Kx - state.z, of_f + KTy)))
+    value = scaled.terms.objective(state.z.tree.h, state.z.tree.g)
+    kept = state.kept.record(value)
+    residual = primal_dual.residual(kept, norms, sub.penalties.balance)
+    norms = norms._replace(y=norms.y + f_terms)
+
+    dx, dy, steps = x - sub.x_bar, y - sub.y_bar, sub.steps + 1
+    gradient_norm = tree.fast_norm(of_f + KTy + sigma * dx)
+    way = jnp.hypot(sigma * tree.fast_norm(dx), jnp.sqrt(sigma / rho) * tree.fast_norm(dy))
+    is_near = gradient_norm <= INEXACTNESS * way + ROUNDING * eps * norms.y
+    is_rounding = gradient_norm <= SUM_ROUNDING * eps * (norms.y + rho * norms.x)
+    is_stuck = (t == 0) | (is_rounding & (gradient_norm > STEADY * sub.gradient_norm))
+    is_due = is_near | is_stuck | (steps >= MAX_STEPS)
+
+    penalties = sub.penalties.updated(norms, sub.norms, steps)
+    following = Subproblem.about(moving.x, moving.y, penalties, norms)
+    same = moving.subproblem._replace(gradient_norm=gradient_norm, steps=steps)
+    new = moving._replace(subproblem=tree.where(is_due, following, same))
+    new = new._replace(kept=tree.where(is_due, kept, state.kept))
+
+    y_diverges = tree.fast_norm(KTy) < eps**0.5 * norms.y
+    x_diverges = norms.dual > STEADY * sub.norms.dual
+    is_doubtful = is_due & (y_diverges | x_diverges | state.has_ray)
+    new = _diagnosed(scaled, new, dx, is_doubtful)
+    error = jnp.where(new.has_ray, jnp.inf, residual.value)
+    return new, Report(value, error, residual.typical_rounding, t, status=new.status)
+
+
+def _diagnosed(model: Scaled, moving: Iterate, dx: Vector, is_doubtful: Array) -> Iterate:
+    """Check y as a certificate of infeasibility, and dx as a ray of descent.
+
+    Far along a ray every violation looks small. So once there is one, the solve starts again with
+    penalties that dwarf the objective, and ends at a feasible point or with a certificate.
+    """
+    state, terms = lax.stop_gradient(moving), model.terms
+    (z, x), y = state.z.tree, state.y.tree
+
+    def check(_: object) -> tuple[Array, Vector, Array, Array]:
+        return (
+            *no_solution.infeasibility(terms, x, z, y.g),
+            no_solution.is_descent_ray(terms, state.start.x, dx),
+            no_solution.is_feasible(terms, x),
+        )
+
+    no = jnp.bool_(False)
+    infeasible, proof, is_ray, feasible = control.lazy_cond(is_doubtful, check, (no, y.g, no, no))
+    status = jnp.where(state.has_ray & feasible, jnp.int32(Status.UNBOUNDED), RUNNING)
+    status = jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), status)
+
+    heavy = Penalties.start(state.start.balance / tree.epsilon(x), as_floor=True)
+    again = Subproblem.about(state.start.x, tree.zeros_like(state.y), heavy)
+    restart = moving._replace(x=state.start.x, subproblem=again, has_ray=is_ray)
+    new = tree.where(is_ray & ~state.has_ray, restart, moving)
+    return new._replace(y=tree.where(infeasible, pair(proof, y.h), new.y), status=status)
