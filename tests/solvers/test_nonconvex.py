@@ -1,4 +1,4 @@
-"""The entries that are not convex: `fista` and `prox_gradient` descend, and the rest refuse them."""
+"""Entries that are not convex: `fista` and `prox_gradient` descend, and the rest refuse them."""
 
 import jax
 import jax.numpy as jnp
