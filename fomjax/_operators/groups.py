@@ -49,7 +49,7 @@ class Groups:
             raise ValueError(f"groups must hold a label for each entry of x, got {groups!r}")
         self.labels = np.unique(np.concatenate([leaf.ravel() for leaf in leaves]))
         indices = [np.asarray(np.searchsorted(self.labels, leaf), np.int32) for leaf in leaves]
-        self._indices = structure.unflatten(indices)
+        self._indices = jax.tree.unflatten(structure, indices)
         self._key = structure, self.labels.tobytes(), *((v.shape, v.tobytes()) for v in indices)
 
     def __hash__(self) -> int:
@@ -94,7 +94,7 @@ def group_norm(x: PyTree, weights: Array, *, groups: Groups) -> Array:
 def shrink_groups(x: PyTree, weights: Array, alpha: PyTree, *, groups: Groups) -> PyTree:
     """The prox of `group_norm`. `alpha` is one step, or shaped like x and constant on groups."""
     (flat, restore), index = inputs.vector(x), groups.index(x)
-    step = alpha if np.isscalar(alpha) else flatten_like(alpha, x, "alpha")
+    step: Any = alpha if np.isscalar(alpha) else flatten_like(alpha, x, "alpha")
     level = step * (weights[index] if weights.ndim else weights)
     norm = groups.norms(flat, index)[index]
     vanishes = norm < level

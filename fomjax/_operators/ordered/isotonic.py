@@ -34,7 +34,7 @@ def _add(chain: Chain, last: Array, edge: Edge, end: Array) -> tuple[Chain, Arra
 
 def _by_entries(x: Array) -> Array:
     """For each i, the last value of the fit to the entries up to i."""
-    step = lambda i, carry: _add(*carry, Edge(Wide.of(read(x, i)), i), i + 1)
+    step = lambda i, carry: _add(carry[0], carry[1], Edge(Wide.of(read(x, i)), i), i + 1)
     return for_each(len(x), step, (Chain.empty(x), jnp.zeros_like(x)))[1]
 
 
