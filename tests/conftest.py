@@ -10,7 +10,7 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from fomjax._engine.cpu import fusion
+from fomjax._base import kernel
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -18,7 +18,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 gc.set_threshold(100_000, 20, 100)  # tracing makes millions of small objects
 # The second device is only for the tests of sharding. The rest take a one-device machine's route.
-fusion.device_count = lambda: 1
+kernel.device_count = lambda: 1
 
 # The older emitters compile a batched solve in a third of the time.
 QUICK_CODE = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"

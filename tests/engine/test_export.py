@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from fomjax._engine.cpu import fusion
+from fomjax._base import kernel
 from tests.solvers.models import ALL, IMPLICIT, lasso, planted
 
 PROBLEM = planted()
@@ -82,5 +82,5 @@ def test_the_pool_is_wider_than_on_a_cpu():
 
 def test_a_program_for_every_platform_runs_on_the_cpu():
     program = exported(solver("fista"), M, B, LAM, platforms=("cpu", *ACCELERATORS))
-    assert bool(program.mlir_module().count(KERNEL_HINT)) == fusion.is_available()
+    assert bool(program.mlir_module().count(KERNEL_HINT)) == kernel.is_available()
     np.testing.assert_allclose(program.call(M, B, LAM), PROBLEM.x, atol=1e-4)

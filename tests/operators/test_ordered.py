@@ -11,17 +11,11 @@ from scipy.optimize import isotonic_regression
 
 import fomjax as fom
 from fomjax import functions, sets
-from fomjax._base import kernel
 from fomjax._operators.ordered import isotonic, taut_string
 
 TV, MONOTONE = functions.total_variation_1d(), sets.monotone()
 N = 301  # beyond taut_string.SHORT, and no multiple of an unrolled trip
 LAMBDAS = np.array([1e-9, 0.02, 0.5, 1.0, 30.0, 1e30])
-
-
-@pytest.fixture(autouse=True)
-def one_device(monkeypatch):
-    monkeypatch.setattr(kernel, "device_count", lambda: 1)
 
 
 def signals(n):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from fomjax._base import control, tree
+from fomjax._base import control, kernel, tree
 from fomjax._engine import loop
 from fomjax._engine.batching import pool
 from fomjax._engine.batching.batch import Batch
@@ -107,7 +107,7 @@ def _run_one(layout: Layout, leaves: list[Any]) -> Solution:
     if problem.options.lanes != "auto":
         return compiled(_iterate, layout)(leaves)
     problem = problem._replace(method=_single_instance_variant(problem) or problem.method)
-    layout, leaves = pack(with_padded_matrices(problem) if fusion.is_available() else problem)
+    layout, leaves = pack(with_padded_matrices(problem) if kernel.is_available() else problem)
     iterate = compiled(_iterate, layout)
     return lax.platform_dependent(
         cpu=lambda: fusion.fused(iterate, leaves), default=lambda: iterate(leaves)
@@ -146,10 +146,10 @@ def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
             and _single_instance_variant(instance) is not None
         ):
             return _in_turn(_run_one, batch, leaves)
-        if fusion.is_available() and not pool_pays:
+        if kernel.is_available() and not pool_pays:
             one = compiled(_iterate, batch.layout).trace(first).jaxpr
             if fusion.largest_matrix(one) <= fusion.LARGEST_MATRIX:
-                return fusion.as_one(lambda leaves: _in_turn(_run_padded, batch, leaves), leaves)
+                return kernel.as_one(lambda leaves: _in_turn(_run_padded, batch, leaves), leaves)
         width = cpu_width(count, footprint, shared_bytes, length)
         return fusion.fused(lambda: pool.run(batch, leaves, width))
 

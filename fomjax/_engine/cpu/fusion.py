@@ -2,7 +2,7 @@
 
 XLA's CPU runtime schedules each fused operation as a task of its own, which for a small problem
 costs several times the arithmetic. XLA can instead emit a call as one native function, and does so
-by itself for tiny loops. The hint here asks the same for ours.
+by itself for tiny loops. The hint of `kernel` asks the same for ours.
 
 That emitter refuses to compile whatever XLA would hand to a library, so the hint is given only to
 programs made of operations known to work, on the platform and JAX versions where they are tested.
@@ -13,22 +13,18 @@ from __future__ import annotations
 
 import itertools
 import math
-import platform
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import device_count, lax
-from jax.experimental.xla_metadata import set_xla_metadata
+from jax import lax
 from jax.extend import core
 
-from fomjax._base import control
+from fomjax._base import kernel
 from fomjax._base.tree import LONG
 from fomjax._tracing.program import Constant, Operation, Program, separate
 
-NEWEST_TESTED_JAX = (0, 12)
 LARGEST_MATRIX = 2**18
 """The most entries of a matrix in a kernel. Products with larger ones gain from more threads."""
 PASS_COST = 4
@@ -56,17 +52,6 @@ REDUCTIONS = frozenset(
 _NESTED = frozenset({"jit", "closed_call", "custom_jvp_call", "while", "scan", "cond"})
 
 
-def is_available() -> bool:
-    tested = (platform.system(), platform.machine()) == ("Linux", "x86_64")
-    return tested and jax.__version_info__[:2] <= NEWEST_TESTED_JAX and _is_on_one_device()
-
-
-def _is_on_one_device() -> bool:
-    """Whether the program cannot be partitioned, which would put collectives in the kernel."""
-    mesh = jax.sharding.get_abstract_mesh()
-    return mesh.are_all_axes_manual if mesh.axis_names else device_count() == 1
-
-
 def largest_matrix(jaxpr: Any) -> float:
     """The entries of the largest matrix that a program works on; ∞ if it cannot be a kernel."""
     return max(map(_weight, jaxpr.eqns), default=0)
@@ -77,7 +62,7 @@ def _weight(equation: Any) -> float:
     types = [atom.aval for atom in equation.invars]
     if equation.effects or not all(map(_is_plain, types)):
         return math.inf
-    if name == "while" and len(equation.outvars) == 1:  # see as_one
+    if name == "while" and len(equation.outvars) == 1:  # see kernel.as_one
         return math.inf
     if name in _NESTED:
         return max(map(largest_matrix, core.jaxprs_in_params(equation.params)))
@@ -103,36 +88,9 @@ def _is_plain(kind: Any) -> bool:
     return not is_half and (mesh.size <= 1 or mesh.are_all_axes_manual)
 
 
-def as_one(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)` as one kernel.
-
-    In JAX 0.10 the emitter aborts on an argument that XLA has optimised out of use, and fails on a
-    call or loop whose only result XLA wants to split among threads. So the call has extra results
-    that read every argument. Barriers keep constants from being folded in, and the extras alive.
-    """
-
-    def with_extras(*args: Any) -> Any:
-        extras = dict.fromkeys(kinds, jnp.int32(0))
-        for leaf in filter(jnp.size, jax.tree.leaves(args)):
-            extras[control.varying_axes(leaf)] += leaf[(0,) * leaf.ndim] != 0
-        return function(*args), list(extras.values())
-
-    def tie(leaf: Any) -> Any:  # only to extras that leave its type under shard_map as it is
-        own = [
-            e for e, axes in zip(extras, kinds, strict=True) if axes <= control.varying_axes(leaf)
-        ]
-        return lax.optimization_barrier((leaf, own))[0]
-
-    args = jax.tree.map(lax.optimization_barrier, args)
-    kinds = list(dict.fromkeys([frozenset(), *map(control.varying_axes, jax.tree.leaves(args))]))
-    call = jax.jit(with_extras)(*args)
-    results, extras = set_xla_metadata(call, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.map(tie, results)
-
-
 def fused(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, with each run of light operations as one kernel, within its loops too."""
-    if not is_available():
+    if not kernel.is_available():
         return function(*args)
     traced, shape = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
     return jax.tree.unflatten(jax.tree.structure(shape), _evaluate(traced, jax.tree.leaves(args)))
@@ -153,7 +111,7 @@ def _evaluate(traced: Any, arguments: Sequence[Any]) -> list[Any]:
             gives = [s for _, _, outputs in part for s in outputs if last_use.get(s, -1) >= done]
             piece, inputs = Program(part, 0, needs, gives), [values[s] for s in needs]
             if is_light and sum(map(_count, (e for e, _, _ in part))) >= FEWEST_OPERATIONS:
-                results = as_one(piece.run, inputs, ())
+                results = kernel.as_one(piece.run, inputs, ())
             elif not is_light and _is_plain_loop(part[0].equation):
                 results = _loop(part[0], values, gives)
             else:

@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec as P
 
 import fomjax as fom
 from fomjax import functions
-from fomjax._engine.cpu import fusion
+from fomjax._base import kernel
 from tests.solvers import models
 
 pytestmark = pytest.mark.skipif(jax.device_count() < 2, reason="needs two devices")
@@ -21,7 +21,7 @@ COLLECTIVES = re.compile(r" (all-reduce|all-gather|all-to-all|collective-permute
 
 @pytest.fixture(autouse=True)
 def true_device_count(monkeypatch):
-    monkeypatch.setattr(fusion, "device_count", jax.device_count)
+    monkeypatch.setattr(kernel, "device_count", jax.device_count)
 
 
 def mesh_of(kind):

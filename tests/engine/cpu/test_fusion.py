@@ -9,10 +9,11 @@ import pytest
 from jax import lax
 from jax.extend import core
 
+from fomjax._base import kernel
 from fomjax._engine.cpu import fusion
 from tests.solvers import models
 
-pytestmark = pytest.mark.skipif(not fusion.is_available(), reason="untested platform or JAX")
+pytestmark = pytest.mark.skipif(not kernel.is_available(), reason="untested platform or JAX")
 
 
 def everything(x, A):
@@ -56,7 +57,7 @@ def test_every_allowed_operation(dtype, length):
     allowed = fusion.ELEMENTWISE | fusion.MOVEMENTS | fusion.REDUCTIONS
     not_in_every_version = {"log2", "one_minus_square", "stack", "unstack"}
     assert allowed - set(primitives(jaxpr)) <= {"pvary", *not_in_every_version}
-    fused = jax.jit(lambda *args: fusion.as_one(everything, *args))(x, A)
+    fused = jax.jit(lambda *args: kernel.as_one(everything, *args))(x, A)
     for ours, ordinary in zip(
         *map(jax.tree.leaves, (fused, jax.jit(everything)(x, A))), strict=True
     ):
@@ -84,7 +85,7 @@ def test_what_needs_a_library_is_kept_out(function):
 
 def test_a_single_result_that_xla_would_split_among_threads():
     x, costly = np.linspace(1, 2, 50_000), lambda x: jnp.log1p(jnp.exp(x)) / jnp.sqrt(x)
-    np.testing.assert_allclose(jax.jit(lambda x: fusion.as_one(costly, x))(x), costly(x))
+    np.testing.assert_allclose(jax.jit(lambda x: kernel.as_one(costly, x))(x), costly(x))
 
 
 def test_a_loop_is_split_around_what_needs_a_library():
@@ -121,12 +122,12 @@ def test_an_argument_that_the_compiler_finds_unused():
         total = jax.lax.while_loop(lambda x: x < 100, lambda x: factor * x + 1, 1.0)
         return jnp.stack([total, unused])[0]
 
-    assert jax.jit(lambda *args: fusion.as_one(count, *args))(2.0, 3.0) == 127
+    assert jax.jit(lambda *args: kernel.as_one(count, *args))(2.0, 3.0) == 127
 
 
 def test_arguments_that_xla_finds_no_use_for():
     def program(x, y):
-        kept = fusion.as_one(lambda x, y, zero: (x + 0 * y.astype(int), x * zero), x, y, 0.0)
+        kept = kernel.as_one(lambda x, y, zero: (x + 0 * y.astype(int), x * zero), x, y, 0.0)
         return kept, lax.while_loop(lambda c: c[0] < x, lambda c: (c[0] + 1, c[1] + y), (0.0, 0.0))
 
     assert jax.jit(program)(3.0, 2.0) == ((3, 0), (3, 6))
