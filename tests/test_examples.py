@@ -112,6 +112,15 @@ def test_paper_tour(run):
     assert len({row.split()[1].rstrip(",") for row in rows if "x_true" not in row}) == 8
 
 
+def test_quantile_bands(run):
+    output = run()
+    used, measurements = read(output, "uses # of # measurements")
+    assert 1 < used <= measurements / 2
+    assert "3 of 3 quantile fits converged" in output
+    assert read(output, "within # of CVXPY's") < 1e-4
+    assert 70 <= read(output, "holds #% of held-out") <= 90  # three standard errors about 80
+
+
 def test_sparse_coding(run):
     output = run()
     first, last = read(output, "fell from # to #")
