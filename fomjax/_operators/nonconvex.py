@@ -68,24 +68,31 @@ def scad(x: PyTree, lam: PyTree, gamma: PyTree, alpha: Scalar) -> PyTree:
     return over_entries(prox, x, lam, gamma)
 
 
-def _largest_entries(moduli: Array, k: Array) -> Array:
-    """A mask with exactly k entries set.
+def _kth_largest(keys: Array, k: Array, bits: int) -> Array:
+    """Of non-negative integers below 2**bits, found one bit at a time.
 
-    Non-negative floats are ordered as their bits are, so the k-th largest can be found one bit at
-    a time. That allows a traced k, and on a CPU it beats a sort from a few hundred entries on.
+    That allows a traced k and sharded keys, and on a CPU it beats a sort on long vectors.
     """
-    width = jnp.finfo(moduli.dtype).bits
-    keys = lax.bitcast_convert_type(lax.stop_gradient(moduli), jnp.dtype(f"int{width}"))
-    count = lambda flags: jnp.sum(flags, dtype=jnp.int32)
 
     def try_bit(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         kth, bit = carry
-        return (jnp.where(count(keys >= kth + bit) >= k, kth + bit, kth), bit >> 1), None
+        is_reached = jnp.sum(keys >= kth + bit, dtype=jnp.int32) >= k
+        return (jnp.where(is_reached, kth + bit, kth), bit >> 1), None
 
-    start = jnp.zeros((), keys.dtype), jnp.asarray(1 << (width - 2), keys.dtype)
-    (kth, _), _ = control.scan(try_bit, start, width - 1)
-    above, tied = keys > kth, keys == kth
-    return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= k - count(above)))
+    start = jnp.zeros((), keys.dtype), jnp.asarray(1 << (bits - 1), keys.dtype)
+    (kth, _), _ = control.scan(try_bit, start, bits)
+    return kth
+
+
+def _largest_entries(moduli: Array, k: Array) -> Array:
+    """A mask with exactly k entries set."""
+    # Non-negative floats are ordered as their bits are.
+    width, n = jnp.finfo(moduli.dtype).bits, len(moduli)
+    keys = lax.bitcast_convert_type(lax.stop_gradient(moduli), jnp.dtype(f"int{width}"))
+    kth = _kth_largest(keys, k, width - 1)
+    priority = (keys == kth) * jnp.arange(n, 0, -1, dtype=jnp.int32)
+    priority = jnp.where(keys > kth, n + 1, priority)
+    return priority >= _kth_largest(priority, k, (n + 1).bit_length())
 
 
 def _nan_if_invalid(k: Array, result: PyTree) -> PyTree:
@@ -115,5 +122,5 @@ def sphere(x: PyTree, radius: Array) -> PyTree:
     peak = lax.stop_gradient(tree.largest(flat))
     at_centre = peak < jnp.finfo(peak.dtype).tiny
     first_axis = jnp.arange(flat.size) == 0
-    direction = jnp.where(at_centre, first_axis, flat / jnp.where(at_centre, 1, peak))
+    direction = flat / jnp.where(at_centre, jnp.inf, peak) + (at_centre & first_axis)
     return restore(radius * (direction / jnp.sqrt(tree.inner(direction, direction))))

@@ -88,3 +88,12 @@ def test_points_that_are_not_finite_are_outside():
 
     found = quick(jax.vmap(members))(np.array([1.0, np.nan, np.inf]))
     assert_array_equal(found, [[True, False, False]] * 3)
+
+
+def test_an_explicitly_sharded_point_stays_sharded():
+    project = lambda x: (sets.sparse(2).project(x), sets.sphere(10).project(x))
+    with jax.set_mesh(jax.make_mesh((2,), ("entries",))):
+        x = jax.device_put(np.array([2.0, 2.0, -4.0, 1.0]), jax.P("entries"))
+        results = quick(project)(x)
+    assert all(result.sharding == x.sharding for result in results)
+    assert_allclose(results, [[2, 0, -4, 0], [4, 4, -8, 2]])
