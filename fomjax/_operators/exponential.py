@@ -128,13 +128,15 @@ def poisson(x: PyTree, y: PyTree, alpha: Scalar) -> PyTree:
     checks.require_real(x, "x")
 
     def prox(v: Array, y: Array) -> Array:
-        # The root p ≥ 0 of p(p − u) = c. It takes no square root of c, which has no slope at 0.
-        u, c = v - alpha, alpha * y
-        half = jnp.where(u < 0, -u, u) / 2
-        kink = (half == 0) & (c == 0)
-        unit = jnp.where(kink, 1, lax.stop_gradient(jnp.maximum(half, jnp.sqrt(c))))
-        larger = half + unit * jnp.sqrt(jnp.where(kink, 1, (half / unit) ** 2 + c / unit / unit))
-        p = jnp.where(kink, u, jnp.where(u < 0, c / larger, larger))
+        # The root p ≥ 0 of p(p − u) = αy. It never forms αy, which may overflow, and never
+        # differentiates √(αy), which has no slope at 0.
+        u = v - alpha
+        size = lax.stop_gradient(jnp.maximum(jnp.abs(u), jnp.sqrt(alpha) * jnp.sqrt(y)))
+        kink = size == 0
+        unit = jnp.where(kink, 1, size)
+        half, product = jnp.where(u < 0, -u, u) / unit / 2, alpha / unit * y
+        larger = half + jnp.sqrt(jnp.where(kink, 1, half**2 + product / unit))
+        p = jnp.where(kink, u, jnp.where(u < 0, product / larger, unit * larger))
         return jnp.where((p == 0) & (y > 0), p + _tiny(p), p)  # where the value is finite
 
     return jax.tree.map(prox, x, checks.fit(y, x, "y"))

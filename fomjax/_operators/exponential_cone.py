@@ -41,9 +41,15 @@ def _entries(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     return flatten(x)
 
 
-def _size(r: Array, s: Array, t: Array) -> Array:
+def _normalised(v: Array) -> tuple[Array, Array, Array, Array]:
+    """The three entries in a unit in which the largest is about 1, and that unit."""
+    r, s, t = v
     size = lax.stop_gradient(jnp.maximum(jnp.maximum(jnp.abs(r), jnp.abs(s)), jnp.abs(t)))
-    return jnp.where(size == 0, 1, size)
+    tiny = float(jnp.finfo(v.dtype).tiny)
+    size = jnp.clip(size, tiny, 1 / tiny)
+    # Not three quotients: XLA would turn their ratios into products, which overflow.
+    inverse = 1 / size
+    return r * inverse, s * inverse, t * inverse, size
 
 
 def _is_inside(r: Array, s: Array, t: Array) -> Array:
@@ -52,9 +58,8 @@ def _is_inside(r: Array, s: Array, t: Array) -> Array:
 
 def contains(x: PyTree) -> Array:
     """Whether a step of the size of rounding, toward the interior, takes x into the cone."""
-    r, s, t = _entries(x)[0]
-    size, slack = _size(r, s, t), tolerance(x)
-    return _is_inside(r / size - slack, s / size + slack, t / size + slack)
+    (r, s, t, _), slack = _normalised(_entries(x)[0]), tolerance(x)
+    return _is_inside(r - slack, s + slack, t + slack)
 
 
 def _excess(rho: Array, r: Array, s: Array, t: Array) -> Array:
@@ -97,8 +102,7 @@ def _onto_curved_part(r: Array, s: Array, t: Array) -> tuple[Array, Array, Array
 @jax.jit
 def project(x: PyTree) -> PyTree:
     v, restore = _entries(x)
-    size, limit = _size(*v), _largest_ratio(v)
-    r, s, t = (entry / size for entry in v)
+    (r, s, t, size), limit = _normalised(v), _largest_ratio(v)
     inside = _is_inside(r, s, t)
     polar = (r > 0) & (r * jnp.exp(s / r - 1) <= -t)
     flat = jnp.where(r > 0, s <= (1 - limit) * r, r <= -limit * s)

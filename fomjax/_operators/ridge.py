@@ -7,6 +7,7 @@ formed, since they square the condition number and cancel for long steps.
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,9 @@ from fomjax._operators.factored import adjoint_times, by_row
 
 _NOISE = 4
 """A singular value is 0 if it is below this many roundings of the columns that it combines."""
+_BY_QR_ITERATION = range(26, 513)
+"""Above 25 columns, LAPACK's default finds singular values only to a rounding of the largest. In
+float32 that cost raw data four digits. QR iteration keeps them, but beyond these takes seconds."""
 
 
 class Factors(NamedTuple):
@@ -42,6 +46,15 @@ def _has_own_columns(weights: Array) -> bool:
     return weights.ndim == 2 and weights.shape[1] > 1
 
 
+def _svd(A: Array) -> tuple[Array, Array, Array]:
+    by = lambda algorithm: functools.partial(
+        lax.linalg.svd, full_matrices=False, algorithm=algorithm
+    )
+    if min(A.shape) not in _BY_QR_ITERATION or tree.real_dtype(A).itemsize == 8:
+        return by(None)(A)
+    return lax.platform_dependent(A, cpu=by(lax.linalg.SvdAlgorithm.QR), default=by(None))
+
+
 @full_precision()
 @jax.jit
 def factor(A: Array, b: Array, weights: Array) -> Factors:
@@ -53,7 +66,7 @@ def factor(A: Array, b: Array, weights: Array) -> Factors:
     # With the large columns first, the small singular values of raw data keep their digits.
     sizes = jax.vmap(tree.norm, 1)(scaled)
     order = jnp.argsort(-sizes)
-    U, values, Vh = jnp.linalg.svd(scaled[:, order], full_matrices=False)
+    U, values, Vh = _svd(scaled[:, order])
     V = adjoint(Vh)[jnp.argsort(order)]
     values = jnp.where(values <= _NOISE * tree.epsilon(values) * (sizes @ jnp.abs(V)), 0, values)
     return Factors(U, checks.nan_unless(finite, values), V, adjoint_times(U, by_row(roots, b) * b))
