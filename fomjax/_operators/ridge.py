@@ -97,24 +97,24 @@ def _by_linear_system(
     roots, fixed_A, fixed_alpha, factors = lax.stop_gradient((w, A, alpha, factors))
     roots, U, values = jnp.sqrt(roots), factors.U, by_row(factors.values, x)
 
-    def equations(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        u, r = unknowns
-        return u + alpha * adjoint_times(A, w * r), A @ u - r
+    # The two parts travel as one array: JAX cannot transpose a solve of which one side is constant.
+    def equations(unknowns: Array) -> Array:
+        u, r = jnp.split(unknowns, [len(x)])
+        return jnp.concatenate([u + alpha * adjoint_times(A, w * r), A @ u - r])
 
-    def solve(sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, b = sides
-        target = adjoint_times(U, roots * b)
-        u = _minimiser(x, fixed_alpha, factors._replace(target=target))
-        r = fixed_A @ u - b
+    def solve(sides: Array) -> Array:
+        v, c = jnp.split(sides, [len(x)])
+        target = adjoint_times(U, roots * c)
+        u = _minimiser(v, fixed_alpha, factors._replace(target=target))
+        r = fixed_A @ u - c
         if U.shape[0] == U.shape[1]:  # a long step then fits b, and that difference cancels
-            fitted = (values * adjoint_times(factors.V, x) - target) / (1 + fixed_alpha * values**2)
+            fitted = (values * adjoint_times(factors.V, v) - target) / (1 + fixed_alpha * values**2)
             r = jnp.where(roots > 0, U @ fitted / jnp.where(roots > 0, roots, 1), r)
-        return u, r
+        return jnp.concatenate([u, r])
 
-    transposed = lambda _, sides: jax.vjp(solve, tree.zeros_like(sides))[1](sides)[0]
-    return lax.custom_linear_solve(
-        equations, vary_alike((x, b)), lambda _, s: solve(s), transposed
-    )[0]
+    transposed = lambda _, sides: jax.vjp(solve, jnp.zeros_like(sides))[1](sides)[0]
+    sides = jnp.concatenate([x, b])
+    return lax.custom_linear_solve(equations, sides, lambda _, s: solve(s), transposed)[: len(x)]
 
 
 @jax.custom_jvp
