@@ -112,14 +112,14 @@ def test_elastic_net_spares_a_part():
 def test_a_support_vector_machine_on_raw_data():
     X, label = datasets.load_wine(return_X_y=True)
     A = np.where(label == 1, 1, -1)[:, None] * np.c_[X, np.ones(len(X))]
-    l2, w = np.append(np.ones(13), 0), cp.Variable(14)
+    l2, w = np.append(np.ones(13), 0.5), cp.Variable(14)
     solution = fom.adlpmm(functions.elastic_net(0, l2), functions.hinge(), A, np.zeros(14))
     assert solution.status == fom.Status.CONVERGED
     assert_allclose(solution.value, optimum(l2 @ w**2 / 2 + cp.sum(cp.pos(1 - A @ w))), rtol=1e-4)
 
 
 def test_a_quantile_regression_leaves_its_share_of_the_samples_below():
-    X, y = datasets.load_diabetes(return_X_y=True, scaled=False)
+    X, y = datasets.load_diabetes(return_X_y=True)
     A = np.c_[X, np.ones(len(X))]
     solution = fom.adlpmm(None, functions.pinball(1 - 0.9).shift(y), A, np.zeros(11))
     assert solution.status == fom.Status.CONVERGED
