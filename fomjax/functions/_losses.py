@@ -13,7 +13,8 @@ from fomjax._base import checks, control, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators import ridge
 from fomjax._operators.common import inputs
-from fomjax._terms.function import Composed, Entry, Function, Recipe
+from fomjax._terms.calculus import Composed
+from fomjax._terms.function import Entry, Function, Recipe
 from fomjax._terms.linear import Dense, LinearMap, Sparse, as_linear_map
 
 
