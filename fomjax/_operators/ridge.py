@@ -7,6 +7,7 @@ formed, since they square the condition number and cancel for long steps.
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,9 @@ from fomjax._operators.factored import adjoint_times, by_row
 
 _NOISE = 4
 """A singular value is 0 if it is below this many roundings of the columns that it combines."""
+_BY_QR_ITERATION = range(26, 513)
+"""Above 25 columns, LAPACK's default finds singular values only to a rounding of the largest. In
+float32 that cost raw data four digits. QR iteration keeps them, but beyond these takes seconds."""
 
 
 class Factors(NamedTuple):
@@ -42,6 +46,15 @@ def _has_own_columns(weights: Array) -> bool:
     return weights.ndim == 2 and weights.shape[1] > 1
 
 
+def _svd(A: Array) -> tuple[Array, Array, Array]:
+    by = lambda algorithm: functools.partial(
+        lax.linalg.svd, full_matrices=False, algorithm=algorithm
+    )
+    if min(A.shape) not in _BY_QR_ITERATION or tree.real_dtype(A).itemsize == 8:
+        return by(None)(A)
+    return lax.platform_dependent(A, cpu=by(lax.linalg.SvdAlgorithm.QR), default=by(None))
+
+
 @full_precision()
 @jax.jit
 def factor(A: Array, b: Array, weights: Array) -> Factors:
@@ -53,7 +66,7 @@ def factor(A: Array, b: Array, weights: Array) -> Factors:
     # With the large columns first, the small singular values of raw data keep their digits.
     sizes = jax.vmap(tree.norm, 1)(scaled)
     order = jnp.argsort(-sizes)
-    U, values, Vh = jnp.linalg.svd(scaled[:, order], full_matrices=False)
+    U, values, Vh = _svd(scaled[:, order])
     V = adjoint(Vh)[jnp.argsort(order)]
     values = jnp.where(values <= _NOISE * tree.epsilon(values) * (sizes @ jnp.abs(V)), 0, values)
     return Factors(U, checks.nan_unless(finite, values), V, adjoint_times(U, by_row(roots, b) * b))
@@ -84,24 +97,24 @@ def _by_linear_system(
     roots, fixed_A, fixed_alpha, factors = lax.stop_gradient((w, A, alpha, factors))
     roots, U, values = jnp.sqrt(roots), factors.U, by_row(factors.values, x)
 
-    def equations(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        u, r = unknowns
-        return u + alpha * adjoint_times(A, w * r), A @ u - r
+    # The two parts travel as one array: JAX cannot transpose a solve of which one side is constant.
+    def equations(unknowns: Array) -> Array:
+        u, r = jnp.split(unknowns, [len(x)])
+        return jnp.concatenate([u + alpha * adjoint_times(A, w * r), A @ u - r])
 
-    def solve(sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, b = sides
-        target = adjoint_times(U, roots * b)
-        u = _minimiser(x, fixed_alpha, factors._replace(target=target))
-        r = fixed_A @ u - b
+    def solve(sides: Array) -> Array:
+        v, c = jnp.split(sides, [len(x)])
+        target = adjoint_times(U, roots * c)
+        u = _minimiser(v, fixed_alpha, factors._replace(target=target))
+        r = fixed_A @ u - c
         if U.shape[0] == U.shape[1]:  # a long step then fits b, and that difference cancels
-            fitted = (values * adjoint_times(factors.V, x) - target) / (1 + fixed_alpha * values**2)
+            fitted = (values * adjoint_times(factors.V, v) - target) / (1 + fixed_alpha * values**2)
             r = jnp.where(roots > 0, U @ fitted / jnp.where(roots > 0, roots, 1), r)
-        return u, r
+        return jnp.concatenate([u, r])
 
-    transposed = lambda _, sides: jax.vjp(solve, tree.zeros_like(sides))[1](sides)[0]
-    return lax.custom_linear_solve(
-        equations, vary_alike((x, b)), lambda _, s: solve(s), transposed
-    )[0]
+    transposed = lambda _, sides: jax.vjp(solve, jnp.zeros_like(sides))[1](sides)[0]
+    sides = jnp.concatenate([x, b])
+    return lax.custom_linear_solve(equations, sides, lambda _, s: solve(s), transposed)[: len(x)]
 
 
 @jax.custom_jvp
