@@ -139,3 +139,15 @@ def test_any_other_place_refuses_them_by_name_however_they_are_wrapped(call):
     ]:
         with pytest.raises(TypeError, match=f"{name}, which is not convex"):
             call(g)
+
+
+def test_an_exact_fit_on_the_flat_part_of_a_penalty_converges():
+    A, planted = (
+        np.random.default_rng(0).normal(size=(60, 120)).astype("float32"),
+        np.zeros(120, "f"),
+    )
+    planted[:4] = 3, -2, 2, 4
+    f, g = functions.least_squares(A, A @ planted), 60 * functions.scad(0.3, 3.7)
+    solution = fom.fista(f, g, np.zeros_like(planted))
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, planted, atol=1e-3)
