@@ -11,7 +11,7 @@ from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import tolerance
 from fomjax._terms import steps
-from fomjax._terms.calculus import Derived
+from fomjax._terms.calculus import Derived, Scaled, Shifted
 from fomjax._terms.conjugate import dual_form
 from fomjax._terms.function import Function, require_oracle
 from fomjax._terms.moreau import Moreau, Polar
@@ -36,11 +36,12 @@ class Envelope(Derived):
 
     def _grad(self, x: PyTree) -> PyTree:
         # x − prox(x) is lost in rounding where μ is small beside x. The conjugate's prox is not.
-        if not (self._f._has("set") or self._f._has("nonconvex")):
-            dual, is_indirect = dual_form(self._f), lambda part: isinstance(part, Moreau | Polar)
+        f, x = _unshifted(self._f, x)
+        if not (f._has("set") or f._has("nonconvex")):
+            dual, is_indirect = dual_form(f), lambda part: isinstance(part, Moreau | Polar)
             if not any(map(is_indirect, jax.tree.leaves(dual, is_indirect))):
                 return dual._prox((Vector(x) / self._mu).tree, 1 / self._mu)
-        return ((Vector(x) - Vector(self._f._prox(x, self._mu))) / self._mu).tree
+        return ((Vector(x) - Vector(f._prox(x, self._mu))) / self._mu).tree
 
     def _prox(self, x: PyTree, alpha: Step) -> PyTree:
         mu = self._mu
@@ -54,6 +55,16 @@ class Envelope(Derived):
         if trait == "smooth":
             return not self._f._has("nonconvex")
         return trait in ("prox", "grad_conj", "entrywise", "nonconvex") and self._f._has(trait)
+
+
+def _unshifted(f: Function, x: PyTree) -> tuple[Function, PyTree]:
+    """f without its shift b, and x − b, which is exact only before both are divided by μ."""
+    if isinstance(f, Shifted):
+        return _unshifted(f._f, (Vector(x) - f._offset(x)).tree)
+    if isinstance(f, Scaled):
+        inner, x = _unshifted(f._f, x)
+        return f._replace(_f=inner), x
+    return f, x
 
 
 class Distance(Function):

@@ -64,7 +64,11 @@ class Moreau(Derived):
         step = steps.combine(lambda t, least: jnp.where(t < least, least, t), alpha, least)
         p = self._f._prox(steps.each(_divide, step, y), jax.tree.map(_divide, step))
         if self._domain is not None:  # which mends the rounding, and is all there is to do at 0
-            return self._domain._prox(steps.each(lambda t, v, p: v - t * p, alpha, y, p), 0.0)
+            u = self._domain._prox(steps.each(lambda t, v, p: v - t * p, alpha, y, p), 0.0)
+            if not self._f._has("smooth"):
+                return u
+            # It is also ∇f(p), which does not cancel. The entries here have curvature 1 at most.
+            return steps.each(lambda t, u, g: jnp.where(t < 1, u, g), alpha, u, self._f._grad(p))
 
         # Where f* is finite p stays bounded as α → 0, and the result is y − αp. Across the edge
         # of its domain p grows as 1/α, and the least step gives the limit of the product.
@@ -89,8 +93,8 @@ class Moreau(Derived):
 
 def _divide(step: Array, v: PyTree = 1.0) -> Array:
     """v/step, with no 1/step² in its derivative, which would overflow."""
-    unit = lax.stop_gradient(step)
-    return v / unit / (step / unit)
+    inverse = lax.stop_gradient(1 / step)  # XLA would merge two divisions, and underflow
+    return v * inverse / (step * inverse)
 
 
 class Polar(Set, Derived):

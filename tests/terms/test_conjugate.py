@@ -131,6 +131,13 @@ def test_float32_is_right_at_every_scale_and_step():
             assert_allclose(results, expected, rtol=1e-5)
 
 
+def test_the_identity_neither_overflows_nor_cancels_in_float32():
+    dual, y = functions.softplus().conjugate(), Y.astype(np.float32)
+    prox = quick(lambda y, t: dual.prox(y, t))
+    assert_allclose(prox(1e-8 * y, np.float32(0)), np.maximum(1e-8 * y, 0), rtol=1e-6)
+    assert_allclose(prox(1e8 * y, np.float32(1e8)), 1 / (1 + np.exp(-Y)), rtol=1e-5)
+
+
 def test_derivatives_in_the_point_the_step_and_the_parameters():
     def total(z):
         y, alpha, c = z[:5], z[5], z[6]

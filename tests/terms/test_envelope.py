@@ -42,6 +42,12 @@ def test_an_envelope_against_its_definition(name):
 def test_a_small_mu_keeps_the_gradient_in_float32():
     y = Y.astype(np.float32)
     assert_array_equal(functions.l1().smooth(1e-8).grad(y), np.sign(y))
+    near = (
+        (2 * functions.l1().shift(1e3 * y))
+        .smooth(1e-5)
+        .grad(1e3 * y + np.float32([0, 0, 0, 1, -1]))
+    )
+    assert_allclose(near, [0, 0, 0, 2, -2])
     assert_allclose(functions.euclidean_norm().smooth(1e-8).grad(y), y / np.linalg.norm(y), 1e-6)
 
 
