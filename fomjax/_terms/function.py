@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -17,6 +16,7 @@ from fomjax._base.node import Node, hold
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators.common import inputs
 from fomjax._terms.linear import LinearMap, as_linear_map
+from fomjax._terms.recipe import Recipe
 
 SCALAR_SHAPES = ((), (1, 1))
 """The second is what cᵀx gives for columns."""
@@ -217,29 +217,6 @@ def require_oracle(f: Function, oracle: str, name: str) -> None:
             f"Function(value, {oracle}=...)"
         )
         raise TypeError(f"{name} has no {oracle}: {advice}")
-
-
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """The oracles of one kind of catalogue entry. Make each once, at module level.
-
-    Each takes the point, then the entry's parameters, then (for the prox) alpha, and the entry's
-    static options by keyword. Without `grad`, the gradient comes from differentiating `value`.
-    The flags are the traits of `Function._has`. `smooth_convex` implies `smooth`, and `indicator`
-    is the trait "set". An `entrywise` prox must also take an alpha of the shape of an array x.
-    """
-
-    name: str
-    value: Callable[..., Array]
-    prox: Callable[..., PyTree] | None = None
-    grad: Callable[..., PyTree] | None = None
-    grad_conj: Callable[..., PyTree] | None = None
-    smooth_convex: bool = False
-    barrier: bool = False
-    entrywise: bool = False
-    nonconvex: bool = False
-    smooth: bool = False
-    indicator: bool = False
 
 
 class Entry(Function):
