@@ -14,6 +14,7 @@ import numpy as np
 from fomjax._base import control
 from fomjax._base.node import Node
 from fomjax._base.tree import PyTree
+from fomjax._tracing.invariants import hoist
 from fomjax._tracing.program import separate
 
 
@@ -31,7 +32,7 @@ class Oracle(Node):
         trace = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
         with control.full_precision():
             traced, shape = trace(*examples)
-        self.program, self.data = separate(traced)
+        self.program, self.data = hoist(*separate(traced))
         self.in_types, self.out_types = tuple(traced.in_avals), tuple(traced.out_avals)
         self.out_structure: Any = jax.tree.structure(shape)
 
