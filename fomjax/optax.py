@@ -14,6 +14,7 @@ from fomjax._base.control import full_precision
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import with_value
+from fomjax._terms.conjugate import has_edge
 from fomjax._terms.function import Function, as_function, require_oracle
 
 __all__ = ["proximal"]
@@ -120,16 +121,10 @@ def _through_prox(g: Function, rate: Array, updates: PyTree, params: PyTree) -> 
     moved = optax.apply_updates(before, [steps[number] for number in trained])
     targets = checks.nan_unless(checks.is_concrete(rate) or rate >= 0, prox(moved, rate))
     # With α = 0 a prox is the projection onto the domain.
-    inside = prox(checks.frozen(before), jnp.zeros_like(rate)) if _has_edge(g) else targets
+    inside = prox(checks.frozen(before), jnp.zeros_like(rate)) if has_edge(g) else targets
     for number, *ends in zip(trained, before, targets, inside, strict=True):
         steps[number] = _step_to(*ends)
     return jax.tree.unflatten(structure, steps)
-
-
-def _has_edge(g: Function) -> bool:
-    """Whether the domain of g may end somewhere. A prox from the user may clip, and not say so."""
-    is_users = lambda part: type(part) is Function
-    return g._has("set") or g._has("barrier") or any(map(is_users, jax.tree.leaves(g, is_users)))
 
 
 def _step_to(start: Array, target: Array, inside: Array) -> Array:

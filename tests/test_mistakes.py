@@ -87,7 +87,7 @@ def test_an_objective_that_is_not_a_real_scalar(name, term):
 
 @pytest.mark.parametrize(("name", "term"), BY_PROX)
 def test_a_prox_that_is_missing_or_malformed(name, term):
-    for g in (jnp.sum, L1 + BOWL, L1.compose(np.eye(3))):
+    for g in (jnp.sum, L1 + functions.linf(), L1.compose(np.eye(3))):
         refused(f"^{term} has no prox", call, name, **{term: g})
     refused(rf"^{term} is .*functions.l1\(", call, name, **{term: fom.prox_l1})
     refused(f"^{term} is the constructor", call, name, **{term: functions.l1})

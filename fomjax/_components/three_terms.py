@@ -17,14 +17,18 @@ from fomjax._base.random import noise_like
 from fomjax._base.scalars import finite_or_zero, first_usable
 from fomjax._base.tree import Scalar, Vector, times
 from fomjax._components.scaling import natural_scales
-from fomjax._components.stopping import certificates, primal_dual
+from fomjax._components.stopping import certificates, gap, primal_dual
 from fomjax._components.stopping.origin import has_vanished
-from fomjax._components.stopping.scales import distance_to_argmin, subgradient_scale
+from fomjax._components.stopping.scales import distance_to_argmin, domain_radius, subgradient_scale
 from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Splitting
 from fomjax._oracles.linear import Linear
 from fomjax._oracles.proximable import Proximable
 from fomjax._oracles.smooth import Smooth, smooth_term
+
+BEYOND_DOMAIN = 256
+"""How many times a bounded domain's radius a length may be, as x is free in the null space of A.
+It is a guess, and the adapted steps make up for far more."""
 
 
 class ThreeTerms(Node):
@@ -66,7 +70,11 @@ class ThreeTerms(Node):
         g, h, Ax = model.g, model.h, model.A.forward(x)
         to_h, edge_h = distance_to_argmin(h.prox, x)
         to_g, edge_g = distance_to_argmin(g.prox, Ax)
-        edge = first_usable(edge_g, norm * edge_h)
+        # A term's own minimiser is no length of the problem if the other keeps x far from it.
+        radius = jnp.minimum(norm * domain_radius(h.prox, x), domain_radius(g.prox, Ax))
+        most = BEYOND_DOMAIN * first_usable(radius, jnp.inf)
+        to_h, to_g = jnp.fmin(to_h, most / norm), jnp.fmin(to_g, most)
+        edge = jnp.fmin(first_usable(edge_g, norm * edge_h), most)
         primal = first_usable(jnp.maximum(norm * (tree.norm(x) + to_h), to_g), edge)
         probe = first_usable(primal, 1)
         of_h = subgradient_scale(h.prox, x, probe / norm) / norm
@@ -100,6 +108,13 @@ class ThreeTerms(Node):
         scales = None if is_scaled else natural_scales(random_slope, x)
         in_rows = lambda v: times(v, row_scales)  # the promise is in the user's units
         forward = lambda x: in_rows(A.forward(x))
+        # The problem's length is an estimate, so the multipliers must vouch for the origin too:
+        # a step that they would take as far as the proxes' own data must come back to it.
+        length, x_norm = first_usable(state.edge, state.scales.primal, 1), norm * tree.norm(x)
+        t = length / first_usable(tree.norm(y) + state.scales.dual, 1)
+        tau = t / norm / norm
+        moved = tree.norm(g.prox(t * y, t)) + norm * tree.norm(h.prox(-tau * slope, tau))
+        at_origin = moved <= gap.excusable(x) * length
         return certificates.certificate(
             value,
             certificates.linearised_gap(h, x, slope, value, scales) + of_g,
@@ -107,7 +122,7 @@ class ThreeTerms(Node):
             self.values,
             [(x, slope), (Ax, y)],
             domain=h,
-            vanished=has_vanished(norm * tree.norm(x), state.scales.primal),
+            vanished=has_vanished(x_norm, state.scales.primal) & at_origin,
             value_scale=state.scales.value,
             violation=certificates.row_violation(forward, x, in_rows(Ax), in_rows(z)),
         )

@@ -17,7 +17,8 @@ from fomjax._base.tree import Vector
 from fomjax._operators import factored
 from fomjax._operators.common.spectral import finite_part
 from fomjax._oracles.proximable import Proximable
-from fomjax._terms.function import Entry, Function, Scaled, Shifted, Tilted
+from fomjax._terms.calculus import Scaled, Shifted, Tilted
+from fomjax._terms.function import Entry, Function
 from fomjax._tracing.capture import Layout, call_compiled
 
 

@@ -109,7 +109,7 @@ def _of_conjugate(f: Conjugate) -> Function:
     return f._primal
 
 
-def _has_edge(f: Function) -> bool:
+def has_edge(f: Function) -> bool:
     """Whether 0·f may still restrict x. A prox from the user may clip, and not say so."""
     is_users = lambda part: type(part) is Function
     return f._has("set") or f._has("barrier") or any(map(is_users, jax.tree.leaves(f, is_users)))
@@ -119,7 +119,7 @@ def _perspective(f: Function, c: Scalar) -> Perspective:
     """The conjugate of c·f."""
     if isinstance(f, Set):  # which c does not change, unless it is NaN
         c = checks.compute(lambda c: 1 + 0 * c, c)
-    dual, is_finite = dual_form(f), not _has_edge(f)
+    dual, is_finite = dual_form(f), not has_edge(f)
     is_set = isinstance(dual, Set) or (is_finite and checks.is_number(c, 0))
     return (PerspectiveSet if is_set else Perspective)(dual, c, is_finite)
 

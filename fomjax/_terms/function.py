@@ -187,12 +187,6 @@ def _rules() -> Any:
     return rules
 
 
-def __getattr__(name: str) -> Any:
-    if name in ("Scaled", "Shifted", "Tilted", "Composed", "Sum"):
-        return getattr(_rules(), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
 def _is_zero(term: Any) -> bool:
     """Whether this is the start of the built-in `sum`."""
     return isinstance(term, numbers.Number) and term == 0

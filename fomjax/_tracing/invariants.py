@@ -8,16 +8,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from jax.extend import core
-
 from fomjax._tracing.program import Program
 
-_FACTORISATIONS = frozenset({"svd", "eigh", "cholesky", "qr", "lu"})
-
-
-def _factors(equation: Any) -> bool:
-    inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-    return equation.primitive.name in _FACTORISATIONS or any(map(_factors, inner))
+_FACTORISATIONS = ("svd", "eigh", "cholesky", "qr", "lu")
 
 
 def hoist(program: Program, data: list[Any]) -> tuple[Program, list[Any]]:
@@ -29,7 +22,7 @@ def hoist(program: Program, data: list[Any]) -> tuple[Program, list[Any]]:
             rest.append(operation)
         else:
             fixed.append(operation)
-    if not any(_factors(operation.equation) for operation in fixed):
+    if not Program(fixed, 0, (), ()).uses(*_FACTORISATIONS):
         return program, data
     read = [*(source for operation in rest for source in operation.sources), *program.results]
     kept = sorted({source for source in read if isinstance(source, int)} - varying)

@@ -71,6 +71,14 @@ def distance_to_argmin(prox: Prox, v: Vector) -> tuple[Array, Array]:
     return jnp.maximum(*settled), finite_or_zero(jnp.max(from_afar))
 
 
+def domain_radius(prox: Prox, like: Vector) -> Array:
+    """How far from 0 a function's domain is met from afar. It is huge if that is unbounded."""
+    span, signs = SPANS[tree.real_dtype(like).name], jax.tree.map(jnp.sign, noise_like(like))
+    offsets = np.array([1, -1], tree.real_dtype(like)) * 2.0 ** (AFAR * span)
+    length = lambda offset: tree.norm(prox(0 * like + offset * signs, 2.0**-span))
+    return jnp.max(lax.optimization_barrier(lax.map(length, offsets)))
+
+
 def subgradient_scale(prox: Prox, v: Vector, length: Array) -> Array:
     """A function's slope at about this distance from v, or 0 if it is flat on its domain.
 

@@ -23,9 +23,8 @@ PROBE = 16
 """The curvature of f* is taken over one part in this of p, which moves x by a fair share."""
 IMAGE_FLOOR = 0.125
 """Where Ax vanishes, twice this power of ε of its terms stands in for it."""
-MOST_ROUNDING, TYPICAL = 0.75, 8
-"""No more than this power of ε of those terms counts as rounding: an infeasible problem's y grows
-without bound. The bound on rounding is so many times the typical error."""
+TYPICAL = 8
+"""The bound on rounding is so many times the typical error."""
 
 
 class Lipschitz(NamedTuple):
@@ -91,5 +90,4 @@ def check(
     excused = vanishes | (excused & met & (bound <= small * gap_scale))
     by_gap = jnp.where(excused, 0, ratio(bound, gap.GUARD * jnp.minimum(value, gap_scale)))
     residual = jnp.maximum(ratio(mismatch, image_norm + 2 * eps**IMAGE_FLOOR * terms), by_gap)
-    rounding = jnp.minimum(rounding, eps**MOST_ROUNDING * terms)
     return Check(residual, ratio(rounding * residual, mismatch) / TYPICAL, y_norm, terms, vanishes)

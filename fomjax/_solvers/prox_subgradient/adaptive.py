@@ -76,7 +76,6 @@ def step_length(
     y_norm, g_y = tree.norm(y), jnp.abs(finite_or_zero(old.g_value))
     span = jnp.where(state.steps == 0, y_norm, last / FIRST_DISTANCE)
     r = first_distance(y, span, divide(jnp.abs(f_y) + g_y, grad_norm))
-    grad_norm = jnp.where(grad_norm > 0, grad_norm, divide(g_y, y_norm))
     starting = old._replace(anchor=y, dowg=DowgState(r, r * jnp.where(grad_norm > 0, grad_norm, 1)))
 
     new = tree.where(is_starting, starting, going)

@@ -122,3 +122,20 @@ def test_constraints_whose_terms_all_vanish_at_the_solution(name):
     assert solution.value == pytest.approx(2.5, rel=1e-6)
     dual = solution.dual[1] if name == "nested_fista" else solution.dual
     np.testing.assert_allclose(A.T @ dual, [-1.0, -2.0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_term_whose_own_minimiser_is_far_away_sets_no_scale(dtype):
+    c, x0 = np.array([0.2, 1.0, 0.98], dtype), np.zeros(3, dtype)
+    solution = fom.adlpmm((0.02 * functions.entropy()).tilt(-c), sets.simplex(), None, x0)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x, [0, 0.731059, 0.268941], atol=1e-3)
+
+    # Here neither domain is bounded. The solver may fail, but must then say so.
+    f = lambda ridge: functions.squared_distance(x0, ridge).tilt(-c) + sets.nonnegative()
+    solve = lambda ridge, b: fom.adlpmm(f(ridge), sets.box(-np.inf, b), np.ones((1, 3), dtype), x0)
+    ridges = np.geomspace(1e-3, 1e-19, 9).astype(dtype)
+    solutions = jax.jit(jax.vmap(solve, (0, None)))(ridges, np.ones(1, dtype))
+    assert solutions.converged[0]
+    assert np.all(np.abs(solutions.value[claims_good(solutions)] + 1) < 1e-2)
+    assert np.all(solutions.x[claims_good(solutions)].sum(1) < 1.01)
