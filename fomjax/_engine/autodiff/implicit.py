@@ -6,6 +6,7 @@ by the envelope theorem its derivative is that of the Lagrangian at fixed u.
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,49 +14,61 @@ from jax import Array, lax
 
 from fomjax._base import control, tree
 from fomjax._base.tree import Scalar, Vector
-from fomjax._engine.autodiff import linear_solve, newton
-from fomjax._engine.autodiff.condition import Condition
-from fomjax._engine.autodiff.precision import Effort
+from fomjax._engine.autodiff import banded, linear_solve, newton
+from fomjax._engine.autodiff.fixed_point import FixedPointResidual, primal
+from fomjax._engine.autodiff.tolerances import Budget
 from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
 from fomjax._engine.solution import Solution, Status
 
-Push = Callable[[Callable[[Problem], Any]], Any]
+DataJvp = Callable[[Callable[[Problem], Any]], Any]
 """Gives the derivative of a function of the problem, in the direction in which the data move."""
-Spoil = Callable[[Array, Any], Any]
+NanUnless = Callable[[Array, Any], Any]
 """Makes tangents NaN unless a flag holds."""
 
 
-def tangents(
-    problem: Problem, solution: Solution, push: Push, spoil: Spoil, wanted: Scalar = True
-) -> dict[str, Any]:
-    """The tangents of the solution's fields, by name. They go unchecked unless `wanted`."""
+def jvp(
+    problem: Problem,
+    solution: Solution,
+    data_jvp: DataJvp,
+    nan_unless: NanUnless,
+    wanted: Scalar = True,
+) -> tuple[Solution, dict[str, Any]]:
+    """The solution, and the tangents of its fields by name. They go unchecked unless `wanted`."""
     method, x, dual, lanes = problem.method, solution.x, solution.dual, problem.options.lanes
     # An unrolled state has derivatives, but here it only supplies the steps.
     warm_state, tol = lax.stop_gradient((solution.state, problem.tol))
-    effort = Effort.after(solution, tol)
-    condition = lambda method: Condition(method.splitting(warm_state))
-    fixed = condition(lax.stop_gradient(method))
+    budget = Budget.after(solution, tol)
+    residual_of = lambda method: FixedPointResidual(method.splitting(warm_state))
+    R = residual_of(lax.stop_gradient(method))
 
-    wanted &= (solution.status <= int(Status.STALLED)) & ~effort.rough
-    u, trusted = newton.polish(fixed, Vector((x, dual)), effort, wanted, lanes)
+    wanted &= (solution.status <= int(Status.STALLED)) & ~budget.truncated
+    u, trusted = newton.find_root(R, Vector((x, dual)), budget, wanted, lanes)
 
     def linearise(method: Method, u: Vector) -> Any:
-        return condition(method).linearise(u)
+        return residual_of(method).linearise(u)
 
-    M = fixed.jacobian(*control.preserve_custom_jvp(linearise, method, u))
-    pull = push(lambda moved: condition(moved.method).residual(u))
-    pull = tree.where(trusted, -pull, tree.zeros_like(pull))  # spare a solve that would be spoilt
-    change = fixed.from_metric(linear_solve.solve(M, pull, effort, lanes))
-    x_dot, dual_dot = spoil(trusted, change.tree)
-    value_dot = push(lambda moved: moved.method.lagrangian(method, x, dual, warm_state))
-    return {"x": x_dot, "dual": dual_dot, "value": value_dot.astype(solution.value.dtype)}
+    M = R.jacobian(*control.preserve_custom_jvp(linearise, method, u))
+    rhs = data_jvp(lambda moved: residual_of(moved.method)(u))
+    rhs = tree.where(trusted, -rhs, tree.zeros_like(rhs))  # spare a solve that would end as NaN
+    u_dot = R.from_metric(linear_solve.solve(M, rhs, budget, lanes))
+    x_dot, dual_dot = nan_unless(trusted, u_dot.tree)
+    value_dot = data_jvp(lambda moved: moved.method.lagrangian(method, x, dual, warm_state))
+
+    if banded.may_apply(u):
+        # Direct steps reach the solution from far off. Its derivative, chained with that of a loss
+        # at the solver's x, had the wrong sign where x was 2% off. So the loss gets the solution.
+        is_far = wanted & trusted & (solution.status == int(Status.MAX_ITER))
+        fixed = lax.stop_gradient(u)
+        feasible = R.step(fixed) + (u - fixed)
+        x, dual = tree.where(is_far, feasible.tree, (x, dual))
+        solution = dataclasses.replace(solution, x=x, dual=dual)
+    return solution, {"x": x_dot, "dual": dual_dot, "value": value_dot.astype(solution.value.dtype)}
 
 
 def follow(method: Method, fixed: Method, x: Vector, dual: Any, warm_state: Any) -> Vector:
     """x, moving with the data of `method` as the solution does, for use in a `lagrangian`."""
-    moving, still = (Condition(m.splitting(warm_state)) for m in (method, fixed))
+    moving, R = (FixedPointResidual(m.splitting(warm_state)) for m in (method, fixed))
     u = Vector((x, dual))
-    pull = moving.residual(u) - still.residual(u)
-    change = linear_solve.solve(still.jacobian(*still.linearise(u)), pull, Effort.usual(x))
-    return x - still.from_metric(change).tree[0]
+    change = linear_solve.solve(R.jacobian(*R.linearise(u)), moving(u) - R(u), Budget.default(x))
+    return x - primal(R.from_metric(change))

@@ -7,7 +7,6 @@ and its GMRES took over ten times as long.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -16,14 +15,19 @@ from jax import Array
 from fomjax._base import control, tree
 from fomjax._base.scalars import divide
 from fomjax._base.tree import Map, PyTree, Scalar, Vector
+from fomjax._engine.autodiff.fixed_point import SymmetricForm
 from fomjax._engine.batching import schedule
 from fomjax._engine.loop import Problem
-from fomjax._engine.method import RUNNING, Method, Report, Result
+from fomjax._engine.method import RUNNING, Method, PrecomputedVariant, Report, Result
 from fomjax._engine.options import Lanes, Options
 from fomjax._engine.solution import Status
 from fomjax._tracing.capture import call_compiled
 
 NO_LIMIT = 2**31 - 1
+ASYMMETRY = 0.25
+"""Lanczos vectors that should be orthogonal are so to this power of ε, unless W is unsymmetric."""
+EASY_SOLVE = 30
+"""The steps of MINRES on a well-conditioned lasso, against which forming a matrix must pay."""
 
 
 def lengths(*vectors: PyTree) -> list[Array]:
@@ -41,7 +45,7 @@ class Lanczos(NamedTuple):
     Attributes:
         v, v_old: The last two Lanczos vectors.
         d, d_old: The last two search directions. W maps all of them to orthonormal vectors.
-        numbers: The `_Numbers`, as one array, which compiles faster.
+        packed: The `scalars`, as one array, which compiles faster.
     """
 
     u: Vector
@@ -49,32 +53,35 @@ class Lanczos(NamedTuple):
     v_old: Vector
     d: Vector
     d_old: Vector
-    numbers: Array
+    packed: Array
 
     @classmethod
     def start(cls, b: Vector) -> Lanczos:
         size, none = length(b), tree.zeros_like(b)
-        others = jnp.array(_Numbers(eta=0), size.dtype)
-        numbers = jnp.where(jnp.arange(others.size, dtype=jnp.int32) == 0, size, others)
-        return cls(none, b * divide(1, size), none, none, none, numbers)
+        packed = jnp.stack([jnp.full_like(size, number) for number in _Scalars(eta=size)])
+        return cls(u=none, v=b * divide(1, size), v_old=none, d=none, d_old=none, packed=packed)
+
+    @property
+    def scalars(self) -> _Scalars:
+        return _Scalars(*self.packed)
 
     @property
     def residual(self) -> Array:
         """‖b − Wu‖, but for rounding."""
-        return jnp.abs(_Numbers(*self.numbers).eta)
+        return jnp.abs(self.scalars.eta)
 
     @property
     def broken(self) -> Array:
         """Whether W has shown itself to be unsymmetric, or singular to working precision."""
-        return jnp.isnan(_Numbers(*self.numbers).norm)
+        return jnp.isnan(self.scalars.norm)
 
     @property
-    def gain(self) -> Array:
+    def inverse_norm(self) -> Array:
         """A bound on ‖W⁻¹‖ within the Krylov space."""
-        return jnp.sqrt(_Numbers(*self.numbers).spread + length(self.d) ** 2)
+        return jnp.sqrt(self.scalars.d_squares + length(self.d) ** 2)
 
 
-class _Numbers(NamedTuple):
+class _Scalars(NamedTuple):
     """The scalars of MINRES.
 
     Attributes:
@@ -82,7 +89,7 @@ class _Numbers(NamedTuple):
         beta: The entry of the tridiagonal matrix that couples v and v_old.
         cos, sin, cos_old, sin_old: The last two Givens rotations.
         norm: An estimate of ‖W‖, or NaN once the recurrence is broken.
-        spread: Σ‖d‖² before the last d.
+        d_squares: Σ‖d‖² before the last d.
     """
 
     eta: Scalar
@@ -92,7 +99,7 @@ class _Numbers(NamedTuple):
     cos_old: Scalar = 1
     sin_old: Scalar = 0
     norm: Scalar = 0
-    spread: Scalar = 0
+    d_squares: Scalar = 0
 
 
 class _Minres(Method):
@@ -100,48 +107,57 @@ class _Minres(Method):
 
     name: ClassVar = "MINRES"
 
-    def __init__(self, W: Map, start: Lanczos, target: Array, limit: Array) -> None:
+    def __init__(self, W: SymmetricForm, start: Lanczos, target: Array, limit: Array) -> None:
         self.W, self.start, self.target, self.limit = W, start, target, limit
 
     def init(self, x0: Vector, warm_state: None) -> tuple[Lanczos, Array]:
         return self.start, self.limit
 
     def step(self, state: tuple[Lanczos, Array]) -> tuple[tuple[Lanczos, Array], Report]:
-        (u, v, v_old, d, d_old, numbers), left = state
-        k, eps = _Numbers(*numbers), tree.epsilon(numbers)
-        p = self.W(v) - v_old * k.beta
-        alpha, skew, square = tree.inner_products((p, v), (p, v_old), (d, d))
-        p -= v * alpha
+        old, steps_left = state
+        k, eps = old.scalars, tree.epsilon(old.packed)
+        p = self.W(old.v) - old.v_old * k.beta
+        alpha, skew, square = tree.inner_products((p, old.v), (p, old.v_old), (old.d, old.d))
+        p -= old.v * alpha
         beta = length(p)
 
         # The new column of the tridiagonal matrix, after the two earlier rotations and its own.
         far, near = k.sin_old * k.beta, k.sin * alpha + k.cos * k.cos_old * k.beta
         diagonal = k.cos * alpha - k.sin * k.cos_old * k.beta
         pivot = jnp.sqrt(diagonal * diagonal + beta * beta)
-        norm, spread = jnp.maximum(k.norm, jnp.abs(alpha) + beta), k.spread + square
-        sound = (jnp.abs(skew) <= eps**0.25 * norm) & (pivot > eps * norm)
-        sound &= spread * (eps * norm) ** 2 < 1
+        norm, d_squares = jnp.maximum(k.norm, jnp.abs(alpha) + beta), k.d_squares + square
+        sound = (jnp.abs(skew) <= eps**ASYMMETRY * norm) & (pivot > eps * norm)
+        sound &= d_squares * (eps * norm) ** 2 < 1
         over_pivot = jnp.where(sound, 1 / pivot, 0)
         cos, sin = diagonal * over_pivot, jnp.where(sound, beta * over_pivot, 1)
 
-        d, d_old, eta = (v - d * near - d_old * far) * over_pivot, d, -sin * k.eta
+        d, eta = (old.v - old.d * near - old.d_old * far) * over_pivot, -sin * k.eta
         norm = jnp.where(sound, norm, jnp.nan)
-        numbers = jnp.stack(_Numbers(eta, beta, cos, sin, k.cos, k.sin, norm, spread))
-        new = Lanczos(u + d * (cos * k.eta), p * divide(1, beta), v, d, d_old, numbers)
-        goes_on = sound & (jnp.abs(eta) > self.target) & (left > 1)
+        packed = jnp.stack(_Scalars(eta, beta, cos, sin, k.cos, k.sin, norm, d_squares))
+        new = Lanczos(old.u + d * (cos * k.eta), p * divide(1, beta), old.v, d, old.d, packed)
+        goes_on = sound & (jnp.abs(eta) > self.target) & (steps_left > 1)
         status = jnp.where(goes_on, RUNNING, int(Status.CONVERGED))
-        return (new, left - 1), Report(0.0, 1.0, 0.0, 1.0, True, status)
+        return (new, steps_left - 1), Report(0.0, 1.0, 0.0, 1.0, True, status)
 
     def result(self, state: tuple[Lanczos, Array]) -> Result:
-        return Result(Vector(()), 0.0, state[0])
+        lanczos, _ = state
+        return Result(Vector(()), 0.0, lanczos)
+
+    def precomputed_variant(self) -> PrecomputedVariant | None:
+        if (found := self.W.with_matrix(self.start.u)) is None:
+            return None
+        W, matrix, saving = found
+        # Forming it costs about len/2 steps. It is less accurate, so a lone instance goes without.
+        break_even = 1 + len(matrix) / 2 / (EASY_SOLVE * saving)
+        return PrecomputedVariant(self._replace(W=W), matrix, break_even)
 
 
 def minres(
-    W: Callable[[Vector], Vector], start: Lanczos, target: Array, limit: Scalar, lanes: Lanes
+    W: SymmetricForm, start: Lanczos, target: Array, limit: Scalar, lanes: Lanes
 ) -> tuple[Lanczos, Array]:
     """Carry on until the residual is within `target`, for 1 to `limit` steps. Also gives how many.
 
-    W is a symmetric map, held as a pytree. It may be indefinite, or singular with b in its range.
+    W may be indefinite, or singular with b in its range.
     """
     method = _Minres(W, start, target, jnp.asarray(limit, jnp.int32))
     x0 = control.vary(start.u, control.varying_axes(method))
@@ -155,8 +171,9 @@ class Bidiagonal(NamedTuple):
     """The state of LSQR.
 
     Attributes:
-        error: ‖b − M·solution‖, but for rounding.
-        gain: A bound on ‖M⁺‖ within the Krylov space.
+        residual: ‖b − M·solution‖, but for rounding.
+        norm: An estimate of ‖M‖.
+        inverse_norm: A bound on ‖M⁺‖ within the Krylov space.
         found: Whether the equations or the normal equations are met.
     """
 
@@ -166,9 +183,9 @@ class Bidiagonal(NamedTuple):
     direction: Vector
     alpha: Array
     rho: Array
-    error: Array
+    residual: Array
     norm: Array
-    gain: Array
+    inverse_norm: Array
     found: Array
     steps: Array
 
@@ -185,18 +202,36 @@ def lsqr(forward: Map, transposed: Map, b: Vector, target: float, limit: int) ->
         right, alpha = normalise(transposed(left) - k.right * beta)
         rho = jnp.hypot(k.rho, beta)
         cos, sin = k.rho / rho, beta / rho
-        solution = k.solution + k.direction * (cos * k.error / rho)
-        gain = jnp.hypot(k.gain, length(k.direction) / rho)
-        direction = right - k.direction * (sin * alpha / rho)
-        error, norm = sin * k.error, jnp.maximum(k.norm, jnp.hypot(alpha, beta))
-        # ‖Mᵀr‖ is error·alpha·|cos|, so the second test is that of the normal equations.
-        found = (error <= target) | (alpha * jnp.abs(cos) <= target * norm)
-        vectors = solution, left, right, direction
-        return Bidiagonal(*vectors, alpha, -cos * alpha, error, norm, gain, found, k.steps + 1)
+        residual, norm = sin * k.residual, jnp.maximum(k.norm, jnp.hypot(alpha, beta))
+        return Bidiagonal(
+            solution=k.solution + k.direction * (cos * k.residual / rho),
+            left=left,
+            right=right,
+            direction=right - k.direction * (sin * alpha / rho),
+            alpha=alpha,
+            rho=-cos * alpha,
+            residual=residual,
+            norm=norm,
+            inverse_norm=jnp.hypot(k.inverse_norm, length(k.direction) / rho),
+            # ‖Mᵀr‖ is residual·alpha·|cos|, so the second test is that of the normal equations.
+            found=(residual <= target) | (alpha * jnp.abs(cos) <= target * norm),
+            steps=k.steps + 1,
+        )
 
     right, alpha = normalise(transposed(b))
-    vectors, size = (tree.zeros_like(b), b, right, right), length(b)
-    start = Bidiagonal(*vectors, alpha, alpha, size, alpha, 0 * size, alpha == 0, jnp.int32(0))
+    start = Bidiagonal(
+        solution=tree.zeros_like(b),
+        left=b,
+        right=right,
+        direction=right,
+        alpha=alpha,
+        rho=alpha,
+        residual=length(b),
+        norm=alpha,
+        inverse_norm=jnp.zeros_like(alpha),
+        found=alpha == 0,
+        steps=jnp.int32(0),
+    )
     return control.while_loop(
-        lambda k: ~k.found & (k.steps < limit) & jnp.isfinite(k.error), step, start
+        lambda k: ~k.found & (k.steps < limit) & jnp.isfinite(k.residual), step, start
     )

@@ -17,127 +17,156 @@ from jax import Array, lax
 from fomjax._base import control, tree
 from fomjax._base.scalars import first_usable
 from fomjax._base.tree import Vector
-from fomjax._engine.autodiff.condition import Condition, Jacobian, Symmetric, primal
+from fomjax._engine.autodiff import banded
+from fomjax._engine.autodiff.fixed_point import FixedPointResidual, Jacobian, SymmetricForm, primal
 from fomjax._engine.autodiff.krylov import Lanczos, length, lengths, minres
-from fomjax._engine.autodiff.precision import Effort, limits
+from fomjax._engine.autodiff.tolerances import Budget, tolerances
 from fomjax._engine.options import Lanes, Options, tolerance
 from fomjax._tracing.capture import Layout, Oracle, call_compiled
 
 MAX_STEPS = 32
-"""Trend filters with up to fifty knots misplaced took 5 to 25."""
-UNFINISHED = 8
-"""A step whose linear solve ran out of patience counts as this many, since few such end well."""
+"""By MINRES. Trend filters with up to fifty knots misplaced took 5 to 25."""
+UNFINISHED_COST = 8
+"""A step whose MINRES ran out of its budget counts as this many, since few such end well."""
+BANDED_COST = 1 / 16
+"""What a banded step counts as. Trend filters that were a few percent off took 20 to 200."""
+OVERSHOOT, BANDED_OVERSHOOT = 2, 1.5
+"""See `_step_length`. The first is sure to cross a kink. The second took half the steps from afar."""
 MAX_HALVINGS = 40
 """Enough to undo the length that `SHIFT` gives a step along a null vector."""
 SHIFT = 8
 """In units of ε. On a piece that has no solution it gives a long step toward the next piece."""
+NEAR_NULL = 1 / 4
+"""A step lies along a null vector if W's inverse has this share of the norm that `SHIFT` allows."""
 ROUNDING = 8
 """In units of ε: a relative residual that may be nothing but rounding errors."""
 FORCING = 1e-5
-"""How far each linear solve lowers the residual."""
+"""How far each linear solve lowers the residual (Dembo, Eisenstat and Steihaug, 1982)."""
 GOAL = 1e-3
 """The relative residual of a point that needs no step, as a share of `tol`."""
+MAX_DRIFT = 16
+"""A point whose rounding error is this many goals is so far off that a residual would round to 0."""
 
 
 class _Search(NamedTuple):
     """The latest point u, and the point to differentiate at if `trusted`. Both are less the start.
 
     Attributes:
-        spent: The steps of MINRES since a point was first trusted.
+        krylov_steps: Those since a point was first trusted.
+        cost: The Newton steps, as they count toward `MAX_STEPS`.
     """
 
     u: Vector
     kept: Vector
     trusted: Array
-    spent: Array
-    number: Array
+    krylov_steps: Array
+    cost: Array
     running: Array
 
 
-def polish(
-    condition: Condition, u: Vector, effort: Effort, wanted: Array, lanes: Lanes
+def find_root(
+    R: FixedPointResidual, u: Vector, budget: Budget, wanted: Array, lanes: Lanes
 ) -> tuple[Vector, Array]:
     """A better point than u and whether it can be trusted.
 
-    The condition must not move with the data, and the point then moves as u does.
+    R must not move with the data, and the point then moves as u does.
     Unless `wanted`, it is u itself, on trust.
     """
     start, options = lax.stop_gradient(u), Options(diff="none", lanes=lanes)
     # Lengths are relative to the size of the point and of the argument of its proxes.
-    origin, argument = map(condition.to_metric, (start, condition.argument(start)))
+    origin, argument = map(R.to_metric, (start, R.forward_step(start)))
     size = first_usable(tree.norm(jax.tree.map(lambda a, b: abs(a) + abs(b), origin, argument)), 1)
-    at = lambda change: start + condition.from_metric(change * size)
-
-    def residual(change: Vector) -> Vector:
-        return condition.residual(at(change)) / size
+    at = lambda change: start + R.from_metric(change * size)
 
     def linearise(change: Vector) -> Jacobian:
-        return condition.jacobian(*condition.linearise(at(change))).captured(change)
+        return R.jacobian(*R.linearise(at(change))).captured(change)
 
-    oracles = Oracle(residual, origin), Oracle(linearise, origin)
-    change, trusted = call_compiled(_search, (*oracles, origin / size, effort, wanted, options))
-    return u + condition.from_metric(change * size), trusted
+    oracles = Oracle(lambda change: R(at(change)) / size, origin), Oracle(linearise, origin)
+    change, trusted = call_compiled(_search, (*oracles, origin / size, budget, wanted, options))
+    return u + R.from_metric(change * size), trusted
 
 
 def _search(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
-    residual, linearise, origin, effort, wanted, options = layout.unpack(leaves)
-    limit, eps = limits(origin), tree.epsilon(origin)
-    floor = jnp.maximum(GOAL * tolerance(None, tree.real_dtype(origin)) * effort.slack, eps / 4)
+    residual, linearise, origin, budget, wanted, options = layout.unpack(leaves)
+    limits, eps, dtype = tolerances(origin), tree.epsilon(origin), tree.real_dtype(origin)
+    # A quarter of ε is the mean error of one rounding.
+    usual_goal = jnp.maximum(GOAL * tolerance(None, dtype) * budget.tol_ratio, eps / 4)
 
     def advance(old: _Search) -> _Search:
-        R, M = residual(old.u), linearise(old.u)
-        error = length(R)
-        needed = old.running & ~(error <= floor)
-        R *= needed
+        r, M = residual(old.u), linearise(old.u)
+        error = length(r)
+        direct, is_direct = banded.solve(M, r, old.running & budget.try_banded)
+        # Such a matrix may be so ill-conditioned that the usual goal is met on the wrong piece.
+        goal = tree.where(is_direct, ROUNDING * eps, usual_goal)
+        needed = old.running & ~(error <= goal)
+        r *= tree.where(is_direct, False, needed)
 
         # Only a step from the rounding level aims below it, so that no other is carried adrift.
-        fine, is_rounding = jnp.maximum(FORCING * error, floor / 2), error <= ROUNDING * eps
-        target = jnp.where(is_rounding, fine, jnp.maximum(fine, ROUNDING / 4 * eps))
-        most = jnp.where(old.trusted, effort.patience - old.spent, 2 * effort.patience)
-        W = Symmetric(M, jnp.full_like(error, SHIFT * eps))
-        lanczos, steps = minres(W, Lanczos.start(M.reduce(R)), target, most, options.lanes)
+        enough, is_rounding = jnp.maximum(FORCING * error, goal / 2), error <= ROUNDING * eps
+        target = jnp.where(is_rounding, enough, jnp.maximum(enough, ROUNDING / 4 * eps))
+        most = budget.krylov_steps + jnp.where(old.trusted, -old.krylov_steps, budget.krylov_steps)
+        W = SymmetricForm(M, jnp.full_like(error, SHIFT * eps))
+        lanczos, steps = minres(W, Lanczos.start(M.reduce(r)), target, most, options.lanes)
         # Among many solutions, a step from a rounding error only drifts along their set.
-        needed &= ~(is_rounding & (lanczos.gain * SHIFT * eps >= 1 / 4))
-        step = M.recover(R, lanczos.u) * needed
-        share, after = _damp(lambda t: length(residual(old.u - step * t)), error + floor)
-        u = old.u - step * share
+        needed &= ~(is_rounding & (lanczos.inverse_norm * SHIFT * eps >= NEAR_NULL))
+        step = tree.where(is_direct, direct, M.recover(r, lanczos.u)) * needed
+        overshoot = tree.where(is_direct, BANDED_OVERSHOOT, OVERSHOOT)
+        t, after = _step_length(
+            lambda t: length(residual(old.u - step * t)), error + goal, overshoot
+        )
+        u = old.u - step * t
 
-        # Rounding can keep the residual above the floor, but it leaves J as it was.
+        # Rounding can keep the residual above the goal, but it leaves J as it was.
         probe = step - M.K(step)
         kink = linearise(u).J(probe) - M.J(probe)
-        of_kink, of_probe, of_step, of_u = lengths(kink, probe, step, u)
-        whole = (lanczos.residual <= fine) & (share == 1)
-        arrived = whole & (of_kink <= limit.error * of_probe) & (of_step <= limit.error)
-        arrived |= ~needed | (after <= floor)
-        lost = ~(eps * of_u <= 16 * floor)  # so far off that a residual would round to 0
-        arrived &= ~lost
+        kink_norm, probe_norm, step_norm, u_norm = lengths(kink, probe, step, u)
+        is_full = (lanczos.residual <= enough) & (t == 1)
+        arrived = is_full & (kink_norm <= limits.error * probe_norm) & (step_norm <= limits.error)
+        arrived |= ~needed | (after <= goal)
+        diverged = ~(eps * u_norm <= MAX_DRIFT * usual_goal)
+        arrived &= ~diverged
 
-        distance, extent = lengths(primal(step), primal(origin + old.u))
-        near = old.trusted | (~lost & (distance <= limit.distance * effort.slack * extent))
-        spent = old.spent + near * steps
-        number = old.number + jnp.where(steps < most, jnp.int32(1), UNFINISHED)
-        kept = tree.where(arrived, u, tree.where(near & ~old.trusted, old.u, old.kept))
-        running = ~arrived & (spent < effort.patience) & (number < MAX_STEPS) & jnp.isfinite(error)
-        return _Search(u, kept, arrived | near, spent, number, running)
+        distance, x_norm = lengths(primal(step), primal(origin + old.u))
+        near = old.trusted | (~diverged & (distance <= limits.distance * budget.tol_ratio * x_norm))
+        krylov_steps = old.krylov_steps + near * steps
+        cost = old.cost + tree.where(
+            is_direct, BANDED_COST, jnp.where(steps < most, 1, UNFINISHED_COST)
+        )
+        has_budget = (krylov_steps < budget.krylov_steps) & (cost < MAX_STEPS)
+        return _Search(
+            u=u,
+            kept=tree.where(arrived, u, tree.where(near & ~old.trusted, old.u, old.kept)),
+            trusted=arrived | near,
+            krylov_steps=krylov_steps,
+            cost=cost,
+            running=~arrived & has_budget & jnp.isfinite(error),
+        )
 
-    zero, none = tree.zeros_like(origin), jnp.int32(0)
-    start = _Search(zero, zero, ~wanted, none, none, wanted)
+    zero, no_cost = tree.zeros_like(origin), jnp.zeros((), dtype)
+    start = _Search(zero, zero, ~wanted, krylov_steps=jnp.int32(0), cost=no_cost, running=wanted)
     end = control.while_loop(lambda search: search.running, advance, start)
     return end.kept, end.trusted
 
 
-def _damp(error_at: Callable[[Array], Array], error: Array) -> tuple[Array, Array]:
-    """The share of a step to take, and the error there.
+class _Trial(NamedTuple):
+    t: Array
+    error: Array
+    error_at_twice: Array
 
-    Whole steps cycle on trend filters, and steps that lower the error stop short of the next piece
-    for ever. So this halves the step until it is within `error`, and then goes twice as far.
+
+def _step_length(
+    error_at: Callable[[Array], Array], error: Array, overshoot: Array | float
+) -> tuple[Array, Array]:
+    """The share of a step to take, and the error there if that is known, or else infinity.
+
+    Full steps cycle on trend filters, and steps that lower the error stop short of the next piece
+    for ever. So this halves the step until it is within `error`, and then goes further if it can.
     """
-
-    def halve(carry: Array) -> Array:
-        t, last, _ = carry
-        return jnp.stack([t / 2, error_at(t / 2), last])
-
-    goes_on = lambda carry: ~(carry[1] <= error) & (carry[0] > 2.0**-MAX_HALVINGS)
-    start = jnp.array([2, jnp.inf, jnp.inf], error.dtype)
-    t, here, beyond = control.while_loop(goes_on, halve, start)
-    return tree.where(jnp.isfinite(beyond), (2 * t, beyond), (t, here))
+    unknown = jnp.full_like(error, jnp.inf)
+    last = control.while_loop(
+        lambda trial: ~(trial.error <= error) & (trial.t > 2.0**-MAX_HALVINGS),
+        lambda trial: _Trial(trial.t / 2, error_at(trial.t / 2), trial.error),
+        _Trial(jnp.full_like(error, 2), unknown, unknown),
+    )
+    further = overshoot * last.t, unknown
+    return tree.where(jnp.isfinite(last.error_at_twice), further, (last.t, last.error))

@@ -19,9 +19,9 @@ from fomjax._engine.method import Method
 from fomjax._engine.solution import Solution, Status
 from fomjax._tracing.capture import Layout, call_compiled, pack
 
-_RULES: dict[str, Callable[..., dict[str, Any]]] = {
-    "implicit": implicit.tangents,
-    "unroll": unroll.tangents,
+_RULES: dict[str, Callable[..., tuple[Solution, dict[str, Any]]]] = {
+    "implicit": implicit.jvp,
+    "unroll": unroll.jvp,
 }
 
 
@@ -54,12 +54,11 @@ def _rule(layout: Layout, leaves: Sequence[Any], dots: Sequence[Any]) -> tuple[S
     problem = layout.unpack(leaves)
     if problem.options.diff is None:
         raise TypeError(no_rule(problem.method))
-    solution = control.preserve_custom_jvp(
-        _with_rule(layout), *leaves
-    )  # so this rule has derivatives too
+    # Solving with the rule gives this rule derivatives too.
+    solution = control.preserve_custom_jvp(_with_rule(layout), *leaves)
     moving = {i: dot for i, dot in enumerate(dots) if not isinstance(dot, SymbolicZero)}
 
-    def push(function: Callable[[Problem], Any]) -> Any:
+    def data_jvp(function: Callable[[Problem], Any]) -> Any:
         def moved(changed: dict[int, Any]) -> Any:
             return function(layout.unpack([changed.get(i, v) for i, v in enumerate(leaves)]))
 
@@ -69,12 +68,12 @@ def _rule(layout: Layout, leaves: Sequence[Any], dots: Sequence[Any]) -> tuple[S
     axes = control.varying_axes(problem.x0)
     inputs = [jnp.real(dot) for dot in moving.values() if control.varying_axes(dot) <= axes]
 
-    def spoil(sound: jax.Array, dots: Any) -> Any:
+    def nan_unless(sound: jax.Array, dots: Any) -> Any:
         failure = jnp.where(sound, 0, jnp.nan) * tree.total(inputs)
         add = lambda dot: dot if dot.dtype == jax.float0 else dot + failure.astype(dot.dtype)
         return jax.tree.map(add, dots)
 
     with control.full_precision():
-        fields = _RULES[problem.options.diff](problem, solution, push, spoil)
-    fields = spoil(solution.status <= int(Status.STALLED), fields)
+        solution, fields = _RULES[problem.options.diff](problem, solution, data_jvp, nan_unless)
+    fields = nan_unless(solution.status <= int(Status.STALLED), fields)
     return solution, dataclasses.replace(zero_from_primal(solution, symbolic_zeros=True), **fields)

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from fomjax._base import control, tree
 from fomjax._engine import loop
 from fomjax._engine.autodiff import implicit
-from fomjax._engine.autodiff.implicit import Push, Spoil
+from fomjax._engine.autodiff.implicit import DataJvp, NanUnless
 from fomjax._engine.loop import Carry, Problem
 from fomjax._engine.options import tolerance
 from fomjax._engine.solution import Solution, Status
@@ -24,26 +24,28 @@ SHORT = 200
 """Up to this many steps are replayed in one block, which compiles much faster."""
 
 
-def tangents(problem: Problem, solution: Solution, push: Push, spoil: Spoil) -> dict[str, Any]:
-    """The tangents of the solution's fields, by name.
+def jvp(
+    problem: Problem, solution: Solution, data_jvp: DataJvp, nan_unless: NanUnless
+) -> tuple[Solution, dict[str, Any]]:
+    """The solution, and the tangents of its fields by name.
 
     The derivative of the iterates lags behind them, and can be far off when they have converged.
     So a solve that reached its limit takes the limit's derivative, if the method states one.
     """
     if not problem.method.has_splitting:
-        return push(lambda moved: _replay(moved, True))
+        return solution, data_jvp(lambda moved: _replay(moved, True))
     reached = solution.converged | (solution.status == int(Status.STALLED))
     reached |= solution.residual <= tolerance(None, problem.tol.dtype)
 
     def if_reached(function: Any) -> Any:
-        dots = push(function)
+        dots = data_jvp(function)
         return tree.where(reached, dots, tree.zeros_like(dots))
 
-    fields = push(lambda moved: _replay(moved, ~reached))
-    limit = implicit.tangents(problem, solution, if_reached, spoil, reached)
+    fields = data_jvp(lambda moved: _replay(moved, ~reached))
+    _, limit = implicit.jvp(problem, solution, if_reached, nan_unless, reached)
     hold = lambda dot: dot if dot.dtype == jax.float0 else jnp.where(reached, 0, dot)
     state = jax.tree.map(hold, fields.pop("state"))
-    return tree.where(reached, limit, fields) | {"state": state}
+    return solution, tree.where(reached, limit, fields) | {"state": state}
 
 
 def _replay(problem: Problem, wanted: Any) -> dict[str, Any]:
@@ -53,12 +55,12 @@ def _replay(problem: Problem, wanted: Any) -> dict[str, Any]:
     problem = problem._replace(method=problem.method.for_unrolling(), options=silent)
     short = silent.max_iter <= SHORT
     length = silent.max_iter if short else math.isqrt(silent.max_iter - 1) + 1
-    trip = jax.checkpoint(
+    trial = jax.checkpoint(
         lambda carry: loop.keep_if_ended(carry, loop.certified_trial(problem, carry)[0])
     )
 
     def steps(carry: Carry) -> Carry:
-        return control.scan(lambda c: (trip(_skip_rejections(fixed, c)), None), carry, length)[0]
+        return control.scan(lambda c: (trial(_skip_rejections(fixed, c)), None), carry, length)[0]
 
     @jax.checkpoint
     def block(carry: Carry) -> tuple[Carry, None]:
@@ -72,7 +74,7 @@ def _replay(problem: Problem, wanted: Any) -> dict[str, Any]:
 def _skip_rejections(fixed: Problem, carry: Carry) -> Carry:
     """The carry from which the next trial is accepted.
 
-    Rejected trials stay out of the derivative, which their NaNs would spoil.
+    Rejected trials stay out of the derivative, since they may hold NaNs.
     """
 
     if not fixed.method.may_reject:

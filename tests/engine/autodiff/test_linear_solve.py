@@ -7,8 +7,8 @@ import pytest
 
 from fomjax._base.tree import Vector
 from fomjax._engine.autodiff import least_squares, linear_solve
-from fomjax._engine.autodiff.condition import Jacobian
-from fomjax._engine.autodiff.precision import Effort
+from fomjax._engine.autodiff.fixed_point import Jacobian
+from fomjax._engine.autodiff.tolerances import Budget
 from fomjax._tracing import capture
 
 SIZE, PRIMAL = 40, 24
@@ -53,7 +53,7 @@ def systems():
 def both_modes(J, K, b):
     pair, flat = lambda v: Vector((v[:PRIMAL], v[PRIMAL:])), lambda u: jnp.concatenate(u.tree)
     M = Jacobian(lambda u: pair(J @ flat(u)), lambda u: pair(K @ flat(u)))
-    solve = lambda b: flat(linear_solve.solve(M, pair(b), Effort.usual(b)))
+    solve = lambda b: flat(linear_solve.solve(M, pair(b), Budget.default(b)))
     return solve(b), jax.linear_transpose(solve, b)(b)[0]
 
 
