@@ -31,7 +31,7 @@ UNFINISHED_COST = 8
 BANDED_COST = 1 / 16
 """What a banded step counts as. Trend filters that were a few percent off took 20 to 200."""
 OVERSHOOT, BANDED_OVERSHOOT = 2, 1.5
-"""See `_step_length`. The first is sure to cross a kink. The second took half the steps from afar."""
+"""Of `_step_length`. The first is sure to cross a kink, and the second took half the steps."""
 MAX_HALVINGS = 40
 """Enough to undo the length that `SHIFT` gives a step along a null vector."""
 SHIFT = 8
@@ -45,7 +45,7 @@ FORCING = 1e-5
 GOAL = 1e-3
 """The relative residual of a point that needs no step, as a share of `tol`."""
 MAX_DRIFT = 16
-"""A point whose rounding error is this many goals is so far off that a residual would round to 0."""
+"""A point whose rounding error is this many goals is so far off that its residual rounds to 0."""
 
 
 class _Search(NamedTuple):

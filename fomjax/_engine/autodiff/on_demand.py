@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 def on_demand(needed: Array, function: Callable[..., T], args: tuple[Any, ...], otherwise: T) -> T:
-    """`function(*args)` if needed, else `otherwise`. Under `vmap` it sees one instance at a time."""
+    """`function(*args)` if needed, else `otherwise`. It sees a batch's instances in turn."""
 
     def in_turn(otherwise: T) -> T:
         layout, leaves = pack((needed, args, otherwise))

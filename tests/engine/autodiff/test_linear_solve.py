@@ -89,3 +89,23 @@ def test_maps_that_are_only_real_linear_in_both_modes():
     solve = lambda b: linear_solve.solve_symmetric(matvec, {"z": b})["z"]
     np.testing.assert_allclose(solve(np.array(4 + 4j)), 1 + 2j)
     np.testing.assert_allclose(jax.grad(lambda t: solve(t * 1j).imag)(1.0), 0.5)
+
+
+@pytest.mark.parametrize("dtype", ACCURACY)
+def test_a_batch_that_shares_a_tall_matrix_forms_its_hessian(dtype):
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(rows, 10)))[0] for rows in (70, 10))
+    rhs = random.normal(size=(16, 10)).astype(dtype)
+
+    def solve(A, b):
+        return linear_solve.solve_symmetric(lambda x: (A @ x) @ A, b)
+
+    batched = jax.jit(jax.vmap(solve, (None, 0))).lower(np.zeros((70, 10), dtype), rhs).compile()
+    assert "[10,10]" in batched.as_text()
+    for decades in range(10):
+        A = (left * np.logspace(0, -decades, 10) @ right).astype(dtype)
+        inverse, answers = np.linalg.pinv(A.astype(float), 0), np.asarray(batched(A, rhs))
+        expected = rhs @ inverse @ inverse.T
+        errors = np.linalg.norm(answers - expected, axis=1) / np.linalg.norm(expected, axis=1)
+        may_fail = decades > (5 if dtype == "float64" else 2)
+        assert np.all((errors <= ACCURACY[dtype]) | (may_fail & np.isnan(errors))), decades
