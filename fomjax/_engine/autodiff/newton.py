@@ -127,7 +127,9 @@ def _search(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
         arrived &= ~diverged
 
         distance, x_norm = lengths(primal(step), primal(origin + old.u))
-        near = old.trusted | (~diverged & (distance <= limits.distance * budget.tol_ratio * x_norm))
+        near = ~diverged & (distance <= limits.distance * budget.tol_ratio * x_norm)
+        # Among hundreds of direct steps, one may be short by chance on a wrong piece.
+        near = old.trusted | (near & tree.where(is_direct, error <= usual_goal, True))
         krylov_steps = old.krylov_steps + near * steps
         cost = old.cost + tree.where(
             is_direct, BANDED_COST, jnp.where(steps < most, 1, UNFINISHED_COST)

@@ -1,7 +1,5 @@
 """The banded solve against NumPy, and trend filters that need it against their formula."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +7,7 @@ import pytest
 from jax.sharding import PartitionSpec
 from jax.tree_util import Partial
 
-import fomjax as fom
-from benchmarks.derivative_cost import Denoising
-from fomjax import Status, functions
+from benchmarks.derivative_cost import SECOND, Denoising
 from fomjax._base.tree import Vector
 from fomjax._engine.autodiff import banded
 
@@ -54,17 +50,13 @@ def test_it_solves_regular_band_matrices_and_declines_the_rest(sharded):
 @pytest.mark.parametrize("name", ["fdpg", "adlpmm", "sfista"])
 def test_a_loss_of_a_trend_filter_that_the_solver_cannot_finish(name):
     t, lams = np.linspace(0, 1, 2000), np.array([0.1, 3.0, 30.0, 300.0])
-    clean, D = 4 * np.abs(t - 0.5), functools.partial(jnp.diff, n=2)
+    clean = 4 * np.abs(t - 0.5)
     noisy = clean + 0.1 * np.random.default_rng(0).normal(size=t.size)
-    problem = Denoising("", functions.l1(), D, (), noisy, clean)
+    at = lambda lam: Denoising(lam, noisy, clean, SECOND)
 
-    def loss(lam):
-        terms = functions.squared_distance(noisy), lam * functions.l1(), D
-        solution = getattr(fom, name)(*terms, *[None] * (name == "sfista"), np.zeros_like(t))
-        return 0.5 * jnp.sum((solution.x - clean) ** 2), (solution.dual, solution.status)
-
-    slopes, (duals, statuses) = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(lams)
-    assert statuses[-1] == Status.MAX_ITER
+    gradient = jax.grad(lambda lam: at(lam).loss(name, lam), has_aux=True)
+    slopes, (iterations, duals) = jax.device_get(jax.jit(jax.vmap(gradient))(lams))
+    assert iterations[-1] == 10_000
     # The reference takes the dual as a guess at the knots, and checks that they are optimal.
-    expected = [problem.slope(*pair) for pair in zip(lams, np.asarray(duals), strict=True)]
+    expected = [at(lam).slope(dual) for lam, dual in zip(lams, duals, strict=True)]
     np.testing.assert_allclose(slopes, expected, rtol=1e-3)
