@@ -161,7 +161,8 @@ class NestedFista(Method):
 
     def _measure(self, state: NestedFistaState, blocks: list[Block], *step: Any) -> Any:
         """The step as the line search sees it, whether to restart, and how good z is."""
-        fixed, blocks, state, y, z, duals, splits = lax.stop_gradient((self, blocks, state, *step))
+        fixed, blocks, state = lax.stop_gradient((self, blocks, state))
+        y, z, duals, splits = lax.stop_gradient(step)
         at_y, at_z, d, w, tau = blocks[0], fixed.f(z), z - y, duals[0], state.search.step
         terms = residual.Terms.at(blocks, (at_z.value, fixed.A.forward(z)), splits, duals)
         change = at_z.adjoint(w) - at_y.adjoint(w)
