@@ -15,7 +15,8 @@ from fomjax._base.control import full_precision
 from fomjax._base.node import Node, hold
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators.common import inputs
-from fomjax._terms.linear import LinearMap, as_linear_map
+from fomjax._terms.affine import as_inner_map
+from fomjax._terms.linear import LinearMap
 from fomjax._terms.recipe import Recipe
 
 SCALAR_SHAPES = ((), (1, 1))
@@ -97,11 +98,15 @@ class Function(Node):
         return _rules().Tilted(self, c)
 
     def compose(self, A: Any) -> Function:
-        """The function x ↦ f(Ax), for a matrix, a `LinearMap` or a linear callable.
+        """The function x ↦ f(Ax), for a matrix, a `LinearMap`, or a linear or affine callable.
 
-        It keeps the prox only if A is a `LinearMap` with `tight`.
+        It keeps the prox only if A is a `LinearMap` with `tight`. `minimize` needs none.
+
+        Example:
+            >>> print(functions.l1().compose(lambda p: 2 * p["w"] - 1)({"w": jnp.zeros(3)}))
+            3.0
         """
-        return self if A is None else _rules().compose(self, as_linear_map(A, "A"))
+        return self if A is None else _rules().compose(self, as_inner_map(A, "A"))
 
     def conjugate(self) -> Function:
         """The convex conjugate y ↦ sup_x ⟨x, y⟩ − f(x), of a convex f with a prox.

@@ -1,0 +1,115 @@
+"""The choice of a method, from a model's structure and shapes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+
+from fomjax._base import tree
+from fomjax._base.tree import Vector
+from fomjax._model.merging import Merged
+from fomjax._model.reading import Model, Piece
+from fomjax._model.stacking import smooth_sum, with_prox
+from fomjax._oracles.user import capture, value_oracle
+from fomjax._terms.calculus import Scaled, Shifted, Tilted
+from fomjax._terms.function import Entry, Function
+from fomjax._terms.separable import Along
+from fomjax._tracing import forms
+from fomjax._tracing.affine import is_affine
+from fomjax._tracing.entrywise import keeps_entries_apart
+
+SMALL = 1024
+"""Up to this many variables, Newton steps are cheap beside the risk of bad conditioning."""
+
+_BOUNDED = frozenset(
+    {"point", "simplex", "l1_ball", "l1ball_box", "euclidean_ball"}
+    | {"spectahedron", "spectahedron_box", "spectral_ball", "nuclear_ball"}
+)
+"""The sets that are bounded whatever their parameters are."""
+_SLOPED = frozenset({"quadratic", "log_sum_exp", "max", "max_eigenvalue"}) | {
+    "sum_k_largest",
+    "sum_k_largest_eigenvalues",
+}
+"""The entries that may fall linearly along a ray."""
+
+
+class Choice(NamedTuple):
+    """A public solver's name, and the reason as a clause."""
+
+    method: str
+    reason: str
+
+
+def choose(model: Model, merged: Merged) -> Choice:
+    is_small = tree.size(model.x) <= SMALL
+    split, is_convex = merged.outside, not any(p.function._has("nonconvex") for p in model.pieces)
+    if not is_convex:
+        return Choice("fista", "it descends even where a term is not convex")
+    if constraint := next((piece for piece in split if piece.is_set), None):
+        reason = f"{constraint.label} is a constraint that needs multipliers, and may be infeasible"
+        return Choice("ssnal", reason)
+    if _may_be_unbounded(model, merged, is_small):
+        return Choice("ssnal", "a cost with a linear part may be unbounded on the constraints")
+    if not split:
+        return Choice("fista", "one prox serves all that is not smooth")
+    is_finite = all(piece.is_finite for piece in split)
+    if is_finite and _is_denoising(model, merged) and (not is_small or _are_edges(split, model)):
+        return Choice("fdpg", "the smooth part is a squared distance, which makes the dual smooth")
+    if is_small:
+        return Choice("ssnal", "the model is small, and Newton steps withstand bad conditioning")
+    if model.smooth and is_finite:
+        return Choice("sfista", "the model is large, and the terms that are split off are finite")
+    if all(p.function._has("prox") for p in with_prox(model.smooth, model.x)[1]):
+        return Choice("adlpmm", "the model is large, and every term has a prox")
+    return Choice("ssnal", "it alone takes a smooth term beside a barrier that is split off")
+
+
+def _nodes(f: Any, kinds: Any) -> Iterable[Any]:
+    is_wanted = lambda part: isinstance(part, kinds)
+    return filter(is_wanted, jax.tree.leaves(f, is_wanted))
+
+
+def _is_bounded(f: Function) -> bool:
+    if isinstance(f, Scaled | Shifted | Tilted | Along):
+        return _is_bounded(f._f)
+    return isinstance(f, Entry) and f._recipe.name in _BOUNDED
+
+
+def _has_linear_part(piece: Piece, model: Model) -> bool:
+    f = piece.function
+    if any(_nodes(f, Tilted)) or any(e._recipe.name in _SLOPED for e in _nodes(f, Entry)):
+        return True
+    if not piece.is_smooth or any(_nodes(f, Entry)):
+        return False
+    return forms.has_linear_part(value_oracle(f, piece.label, Vector(model.x)).program)
+
+
+def _may_be_unbounded(model: Model, merged: Merged, is_small: bool) -> bool:
+    """A large model counts only if its smooth part is linear, as a curved one seldom is."""
+    sets = [piece for piece in merged.inside if piece.is_set]
+    if not sets or any(piece.map is None and _is_bounded(piece.function) for piece in sets):
+        return False
+    if not any(_has_linear_part(piece, model) for piece in model.pieces):
+        return False
+    values = (value_oracle(p.function, p.label, Vector(model.x)) for p in model.smooth)
+    return is_small or all(is_affine(value.program, slice(None)) for value in values)
+
+
+def _is_denoising(model: Model, merged: Merged) -> bool:
+    """Whether the smooth part is c‖x − b‖², and with h still has a minimiser in closed form."""
+    f = smooth_sum(model.smooth)
+    if f is None or f._has("grad"):
+        return False
+    if merged.h is not None and not (f + merged.h)._has("grad_conj"):
+        return False
+    gradient = capture("the smooth part", f._grad, model.x)
+    is_apart = keeps_entries_apart(gradient, slice(None))
+    return is_apart and forms.is_multiple_plus_offset(gradient.program)
+
+
+def _are_edges(pieces: list[Piece], model: Model) -> bool:
+    """Whether the maps are first differences at most. Each order squares the dual's condition."""
+    programs = (capture(piece.label, piece.image, model.x).program for piece in pieces)
+    return all(forms.entries_in_a_row(program) <= 2 for program in programs)
