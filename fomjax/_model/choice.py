@@ -13,6 +13,7 @@ from fomjax._model.merging import Merged
 from fomjax._model.reading import Model, Piece
 from fomjax._model.stacking import smooth_sum, with_prox
 from fomjax._oracles.user import capture, value_oracle
+from fomjax._solvers.ssnal.newton import LARGEST_FACTOR
 from fomjax._terms.calculus import Scaled, Shifted, Tilted
 from fomjax._terms.function import Entry, Function
 from fomjax._terms.separable import Along
@@ -20,18 +21,15 @@ from fomjax._tracing import forms
 from fomjax._tracing.affine import is_affine
 from fomjax._tracing.entrywise import keeps_entries_apart
 
-SMALL = 1024
-"""Up to this many variables, Newton steps are cheap beside the risk of bad conditioning."""
-
 _BOUNDED = frozenset(
     {"point", "simplex", "l1_ball", "l1ball_box", "euclidean_ball"}
     | {"spectahedron", "spectahedron_box", "spectral_ball", "nuclear_ball"}
 )
 """The sets that are bounded whatever their parameters are."""
-_SLOPED = frozenset({"quadratic", "log_sum_exp", "max", "max_eigenvalue"}) | {
-    "sum_k_largest",
-    "sum_k_largest_eigenvalues",
-}
+_SLOPED = frozenset(
+    {"quadratic", "log_sum_exp", "max", "max_eigenvalue"}
+    | {"sum_k_largest", "sum_k_largest_eigenvalues"}
+)
 """The entries that may fall linearly along a ray."""
 
 
@@ -43,7 +41,7 @@ class Choice(NamedTuple):
 
 
 def choose(model: Model, merged: Merged) -> Choice:
-    is_small = tree.size(model.x) <= SMALL
+    is_small = tree.size(model.x) <= LARGEST_FACTOR
     split, is_convex = merged.outside, not any(p.function._has("nonconvex") for p in model.pieces)
     if not is_convex:
         return Choice("fista", "it descends even where a term is not convex")

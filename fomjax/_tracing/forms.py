@@ -33,8 +33,14 @@ def has_offset(affine: Program) -> bool:
 
 def only_moves(program: Program) -> bool:
     """Whether the arguments' entries are rearranged, with no arithmetic."""
+
+    def moves(operation: Operation) -> bool:
+        is_cast = operation.name == "convert_element_type"
+        keeps_type = is_cast and len({kind.dtype for kind in operation.types}) == 1
+        return operation.name in _MOVES or keeps_type
+
     depends = program.propagate([True] * program.arity, False, lambda _, inputs: any(inputs))
-    return all(op.name in _MOVES for op in program.operations if any(map(depends, op.inputs)))
+    return all(moves(op) for op in program.operations if any(map(depends, op.inputs)))
 
 
 def entries_in_a_row(linear: Program) -> float:
