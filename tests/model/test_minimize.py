@@ -97,8 +97,8 @@ def test_a_subgradient_method_has_no_multipliers(method):
 
 def test_a_tight_map_has_exact_zeros_in_its_split():
     Q = 2 * np.linalg.qr(A[:4])[0]
-    solution = fom.minimize([NEAR, 0.5 * L1.compose(fom.LinearMap(Q, tight=4))], ZERO)
-    z = soft(Q @ TARGET, 2.0)
+    solution = fom.minimize([NEAR, 0.75 * L1.compose(fom.LinearMap(Q, tight=4))], ZERO)
+    z = soft(Q @ TARGET, 3.0)
     assert 0 < np.count_nonzero(z) < 4
     np.testing.assert_array_equal(solution.split[1] == 0, z == 0)
     close(solution.dual[1], (Q @ TARGET - z) / 4)
