@@ -24,7 +24,7 @@ from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Splitting
 from fomjax._oracles.linear import Linear
 from fomjax._oracles.proximable import Proximable
-from fomjax._oracles.smooth import Smooth, smooth_term
+from fomjax._oracles.smooth import Plain, Smooth, smooth_term
 
 BEYOND_DOMAIN = 256
 """How many times a bounded domain's radius a length may be, as x is free in the null space of A.
@@ -106,6 +106,13 @@ class ThreeTerms(Node):
             return change + A.adjoint(noise_like(y, seed)) * tree.largest(y)
 
         scales = None if is_scaled else natural_scales(random_slope, x)
+        if self.f is None:
+            of_h = certificates.linearised_gap(h, x, slope, value, scales)
+        else:
+            ATy = A.adjoint(y)
+            both: Any = lambda x: (None, self._plus_gradient(ATy, x))
+            tilted = Plain(both, supplied=False)
+            of_h = certificates.smooth_gap(tilted, h, tilted.at(x), value, scales, None)
         in_rows = lambda v: times(v, row_scales)  # the promise is in the user's units
         forward = lambda x: in_rows(A.forward(x))
         # The problem's length is an estimate, so the multipliers must vouch for the origin too:
@@ -117,7 +124,7 @@ class ThreeTerms(Node):
         at_origin = moved <= gap.excusable(x) * length
         return certificates.certificate(
             value,
-            certificates.linearised_gap(h, x, slope, value, scales) + of_g,
+            of_h + of_g,
             x,
             self.values,
             [(x, slope), (Ax, y)],

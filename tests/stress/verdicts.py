@@ -42,7 +42,7 @@ def is_false(status, error, dtype):
 
 
 def is_false_flag(status, h, p):
-    """Whether a status says that there is no solution and there is one, or gives the wrong cause."""
+    """Whether a status denies a solution that exists, or gives the wrong cause for the lack."""
     if status not in FLAGS:
         return False
     is_infeasible = h == "inequalities" and (p.M[0] == -p.M[1]).all() and p.b[0] + p.b[1] < 0

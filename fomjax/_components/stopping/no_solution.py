@@ -29,6 +29,8 @@ PROBES = 4
 """Enough that the terms of a sum are seldom taken for a tenth of what they are."""
 NEGLIGIBLE = 0.65
 """An entry of a candidate below this power of ε of the largest is what is left of a transient."""
+BEYOND = 0.75
+"""This power of the largest number stands for infinity: it is past 1e20 even in float32."""
 MARGIN = 0.5
 """The inequality that a certificate proves must hold by this power of ε of its terms."""
 
@@ -76,26 +78,30 @@ def infeasibility(terms: ThreeTerms, x: Vector, z: Vector, y: Vector) -> tuple[A
     return separates & _is_rounding(slope - normal, sizes), y
 
 
-def _recession(term: Any, inside: Vector, d: Vector, reach: Array) -> tuple[Vector, Array, Array]:
-    """The part of d along which the term's domain is unbounded, the slope there, and its terms."""
+def _recession(term: Any, inside: Vector, d: Vector) -> tuple[Vector, Array, Array]:
+    """The part of d along which the term's domain is unbounded, the slope there, and its terms.
+
+    The slope is taken twice, far out, and a term that levels off is charged the difference.
+    """
+    reach = float(jnp.finfo(tree.real_dtype(d)).max) ** BEYOND
     mixed, start = times(d, noise_like(ones_like(d))), term.value(inside)
 
     def go(k: Array) -> tuple[Array, tuple[Vector, Array]]:
-        way = tree.where(k == 0, d, mixed * jnp.where(k == 1, 1, -1))
+        way = tree.where(k < 2, d / (1 + k).astype(start.dtype), tree.where(k == 2, mixed, -mixed))
         end = term.into_domain(inside + reach * way)
         return k + 1, ((end - inside) / reach, (term.value(end) - start) / reach)
 
-    ways, slopes = control.scan(go, jnp.int32(0), 3)[1]
-    return jax.tree.map(lambda way: way[0], ways), slopes[0], jnp.abs(finite_or_zero(slopes)).max()
+    ways, rises = control.scan(go, jnp.int32(0), 4)[1]
+    whole, halfway, *_ = rises
+    slope = 2 * (whole - halfway) + jnp.abs(whole - 2 * halfway)
+    return jax.tree.map(lambda way: way[0], ways), slope, jnp.abs(finite_or_zero(rises)).max()
 
 
-def _smooth_recession(
-    terms: ThreeTerms, x: Vector, d: Vector, reach: Array
-) -> tuple[Scalar, Scalar]:
+def _smooth_recession(terms: ThreeTerms, x: Vector, d: Vector) -> tuple[Scalar, Scalar]:
     """The slope of f far along d, and its terms. A curvature that is rounding counts as none."""
     if terms.f is None:
         return 0.0, 0.0
-    gradient = terms.gradient(x)
+    gradient, reach = terms.gradient(x), jnp.maximum(far(d), tree.largest(x) / tree.epsilon(d))
     turn = lambda d: terms.gradient(x + reach * d) - gradient
     change, sizes = turn(d), jax.tree.map(finite_or_zero, term_sizes(turn, d, PROBES))
     rise = jnp.abs(tree.inner(change, d)) + tree.epsilon(d) * tree.absolute_inner(change, d)
@@ -117,13 +123,12 @@ def is_descent_ray(terms: ThreeTerms, x: Vector, d: Vector) -> Array:
     """
     A, d, eps = terms.A, _cleaned(d), tree.epsilon(d)
     z = terms.g.into_domain(A.forward(x))
-    reach = jnp.maximum(far(d), tree.largest((x, z)) / eps)
-    d, of_h, h_size = _recession(terms.h, terms.h.into_domain(x), d, reach)
+    d, of_h, h_size = _recession(terms.h, terms.h.into_domain(x), d)
     d = _zero_within(d, ones_like(d) * eps**NEGLIGIBLE)
     sizes = term_sizes(A.forward, d, PROBES)
     image = _without_rounding(A.forward(d), sizes)
-    allowed, of_g, g_size = _recession(terms.g, z, image, reach)
-    of_f, f_size = _smooth_recession(terms, x, d, reach)
+    allowed, of_g, g_size = _recession(terms.g, z, image)
+    of_f, f_size = _smooth_recession(terms, x, d)
     slope = of_f + of_g + of_h
     falls = (slope < -(eps**MARGIN) * (f_size + g_size + h_size)) & jnp.isfinite(slope)
     if terms.f is not None:

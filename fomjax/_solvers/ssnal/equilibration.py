@@ -54,6 +54,7 @@ def equilibrate(model: Model, x: Vector) -> tuple[DiagonalScaling, Array]:
         columns = _powers_of_two(over(scaling.x, sizes), centred=True)  # type: ignore[arg-type]
         return DiagonalScaling(columns, rows_for(columns)), None
 
-    scaling = control.scan(sweep, DiagonalScaling(ones_like(x), ones_like(image)), SWEEPS)[0]
+    jacobi = over(ones_like(x), _powers_of_two(model.h.pool(roots), centred=True))
+    scaling = control.scan(sweep, DiagonalScaling(jacobi, rows_for(jacobi)), SWEEPS)[0]
     curvature = tree.norm(times(roots, scaling.x)) ** 2 / max(tree.size(x), 1)
     return scaling, curvature

@@ -39,15 +39,16 @@ class Subproblem(NamedTuple):
         cls, x: Vector, y: Vector, penalties: Penalties, norms: primal_dual.Norms | None = None
     ) -> Subproblem:
         unknown = jnp.full_like(penalties.rho, jnp.inf)
-        norms = norms or primal_dual.Norms(unknown, unknown, unknown, unknown)
+        norms = norms or primal_dual.Norms(tree.fast_norm(x), unknown, unknown, unknown)
         return cls(x, y, penalties, norms, unknown, jnp.int32(0))
 
 
 class Start(NamedTuple):
-    """What is read from the problem once: x₀, the balance there, and the scaling."""
+    """What is read from the problem once: x₀, the balance and f's curvature there, and the scaling."""
 
     x: Vector
     balance: Array
+    curvature: Array
     scaling: DiagonalScaling
 
 
@@ -97,7 +98,7 @@ def cold_start(model: Model, x0: Vector) -> Iterate:
         Subproblem.about(x, y, penalties),
         damping=jnp.zeros_like(balance),
         kept=kept._replace(scales=scales),
-        start=Start(x, penalties.balance, scaling),
+        start=Start(x, penalties.balance, finite_or_zero(curvature), scaling),
         has_ray=jnp.bool_(False),
         status=jnp.int32(RUNNING),
     )

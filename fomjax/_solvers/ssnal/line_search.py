@@ -21,6 +21,8 @@ UNDERSHOOT, OVERSHOOT = 0.1, 0.01
 """The slope at the end lies within these shares of the first, below and above 0."""
 LONGEST = 2.0**10
 """A step is doubled up to this while φ still falls, as when constraints let go along it."""
+EDGE = 2.0**-7
+"""A step that the domain of f cuts short stays about this share inside, as in a barrier method."""
 MAX_TRIALS = 100
 """More than the digits of a step, since the first kink may lie very near 0."""
 
@@ -72,13 +74,14 @@ def step_length(
 
 
 class _Bracket(NamedTuple):
-    """φ falls at `low`, and at `high` rises or is not finite."""
+    """φ falls at `low`, and at `high` rises or `is_outside` the domain of f."""
 
     t: Array
     low: Array
     high: Array
     trials: Array
     found: Array
+    is_outside: Array
 
 
 def _root(slope: Callable[[Array], Array], first: Array) -> Array:
@@ -93,8 +96,11 @@ def _root(slope: Callable[[Array], Array], first: Array) -> Array:
         low, high = jnp.where(falls, k.t, k.low), jnp.where(falls, k.high, k.t)
         t = jnp.where(high < jnp.inf, (low + high) / 2, 2 * low)
         found = (falls & ((share >= -UNDERSHOOT) | (low >= LONGEST))) | (t == low) | (t == high)
-        return _Bracket(t, low, high, k.trials + 1, found)
+        is_outside = jnp.where(falls, k.is_outside, ~jnp.isfinite(share))
+        is_at_edge = is_outside & (high - low <= EDGE * low)
+        low = jnp.where(is_at_edge & ~found, low * (1 - EDGE), low)
+        return _Bracket(t, low, high, k.trials + 1, found | is_at_edge, is_outside)
 
     zero = jnp.zeros_like(first)
-    start = _Bracket(zero + 1, zero, zero + jnp.inf, jnp.int32(0), ~(first < 0))
+    start = _Bracket(zero + 1, zero, zero + jnp.inf, jnp.int32(0), ~(first < 0), jnp.bool_(False))
     return control.while_loop(lambda k: ~k.found & (k.trials < MAX_TRIALS), trial, start).low

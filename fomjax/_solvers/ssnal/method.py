@@ -25,10 +25,11 @@ from fomjax._base import tree
 from fomjax._base.tree import Scalar, Vector, over, times
 from fomjax._components.scaling import splitting_in
 from fomjax._components.stopping import certificates, gap
+from fomjax._components.stopping.origin import to_origin
 from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Method, Report, Result, Splitting
 from fomjax._engine.solution import Status
-from fomjax._solvers.ssnal import iterate, multipliers, newton
+from fomjax._solvers.ssnal import iterate, multipliers, newton, residual
 from fomjax._solvers.ssnal.iterate import Iterate, SsnalState
 from fomjax._solvers.ssnal.line_search import Line, step_length
 from fomjax._solvers.ssnal.model import Model, Scaled
@@ -72,8 +73,14 @@ class Ssnal(Method):
         cold = iterate.cold_start(self.model, x0)
         return cold if warm_state is None else iterate.resumed(self.model, cold, warm_state)
 
+    def _answer(self, state: Iterate) -> tuple[Vector, Vector]:
+        """The x and z that came out of the proxes, or 0 if that is their limit and they allow it."""
+        terms, (z, x) = Scaled(self.model, state.start.scaling).terms, state.z.tree
+        is_origin = residual.has_vanished(tree.fast_norm(state.z), state)
+        return to_origin(is_origin & jnp.isfinite(terms.h.value(tree.zeros_like(x))), x), z
+
     def result(self, state: Iterate) -> Result:
-        scaling, (z, x), y = state.start.scaling, state.z.tree, state.y.tree.g
+        scaling, (x, z), y = state.start.scaling, self._answer(state), state.y.tree.g
         terms = Scaled(self.model, scaling).terms
         Ax, dual = terms.A.forward(x), over(y, scaling.z)
         peak = jnp.where(state.status == int(Status.INFEASIBLE), tree.largest(dual), 1)
@@ -82,10 +89,11 @@ class Ssnal(Method):
         return Result(times(x, scaling.x), terms.objective(x, z, Ax), warm, dual / peak, distance)
 
     def certificate(self, state: Iterate) -> Certificate:
-        scaling, (z, x) = state.start.scaling, state.z.tree
+        scaling, (x, z) = state.start.scaling, self._answer(state)
         scaled: Any = {"row_scales": scaling.z, "is_scaled": self.model.h.is_entrywise}
         terms = Scaled(self.model, scaling).terms
-        return terms.certificate(x, state.y.tree.g, z, state.kept, **scaled)
+        kept = state.kept._replace(scales=state.kept.scales._replace(primal=0.0))  # x is 0 or not
+        return terms.certificate(x, state.y.tree.g, z, kept, **scaled)
 
     def split(self, x: Vector, dual: Vector, warm_state: SsnalState) -> Vector:
         scaling, rho = lax.stop_gradient(_balanced(warm_state))

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax._base import control, tree
-from fomjax._base.scalars import ROUNDING, SUM_ROUNDING
+from fomjax._base.scalars import ROUNDING, SUM_ROUNDING, first_usable
 from fomjax._base.tree import Vector
-from fomjax._components.stopping import no_solution, primal_dual
+from fomjax._components.stopping import no_solution
 from fomjax._engine.method import RUNNING, Report
 from fomjax._engine.solution import Status
+from fomjax._solvers.ssnal import residual
 from fomjax._solvers.ssnal.iterate import Iterate, Subproblem
 from fomjax._solvers.ssnal.model import Model, Scaled, pair
 from fomjax._solvers.ssnal.penalties import Penalties
@@ -29,15 +30,11 @@ def updated(model: Model, moving: Iterate, t: Array, f_terms: Array) -> tuple[It
     scaled, x, y, sub = Scaled(model, state.start.scaling), state.x, state.y, state.subproblem
     rho, sigma, eps = sub.penalties.rho, sub.penalties.sigma, tree.epsilon(x)
 
-    Kx, of_f, KTy = scaled.forward(x), scaled.terms.gradient(x), scaled.adjoint(y)
-    norms = primal_dual.Norms(*map(tree.fast_norm, (Kx, (y, of_f), Kx - state.z, of_f + KTy)))
+    norms, dual = residual.measure(scaled, state, f_terms)
     value = scaled.terms.objective(state.z.tree.h, state.z.tree.g)
-    kept = state.kept.record(value)
-    residual = primal_dual.residual(kept, norms, sub.penalties.balance)
-    norms = norms._replace(y=norms.y + f_terms)
 
     dx, dy, steps = x - sub.x_bar, y - sub.y_bar, sub.steps + 1
-    gradient_norm = tree.fast_norm(of_f + KTy + sigma * dx)
+    gradient_norm = tree.fast_norm(dual + sigma * dx)
     way = jnp.hypot(sigma * tree.fast_norm(dx), jnp.sqrt(sigma / rho) * tree.fast_norm(dy))
     is_near = gradient_norm <= INEXACTNESS * way + ROUNDING * eps * norms.y
     is_rounding = gradient_norm <= SUM_ROUNDING * eps * (norms.y + rho * norms.x)
@@ -48,14 +45,15 @@ def updated(model: Model, moving: Iterate, t: Array, f_terms: Array) -> tuple[It
     following = Subproblem.about(moving.x, moving.y, penalties, norms)
     same = moving.subproblem._replace(gradient_norm=gradient_norm, steps=steps)
     new = moving._replace(subproblem=tree.where(is_due, following, same))
-    new = new._replace(kept=tree.where(is_due, kept, state.kept))
+    length = first_usable(state.kept.scales.primal, norms.x)  # if the start showed none
+    new = new._replace(kept=state.kept._replace(scales=state.kept.scales._replace(primal=length)))
 
-    y_diverges = tree.fast_norm(KTy) < eps**0.5 * norms.y
+    y_diverges = tree.fast_norm(scaled.adjoint(y)) < eps**0.5 * norms.y
     x_diverges = norms.dual > STEADY * sub.norms.dual
     is_doubtful = is_due & (y_diverges | x_diverges | state.has_ray)
     new = _diagnosed(scaled, new, dx, is_doubtful)
-    error = jnp.where(new.has_ray, jnp.inf, residual.value)
-    return new, Report(value, error, residual.typical_rounding, t, status=new.status)
+    error = jnp.where(new.has_ray, jnp.inf, residual.residual(norms, state))
+    return new, Report(value, error, residual.rounding_error(norms, state), t, status=new.status)
 
 
 def _diagnosed(model: Scaled, moving: Iterate, dx: Vector, is_doubtful: Array) -> Iterate:

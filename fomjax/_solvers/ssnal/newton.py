@@ -79,7 +79,7 @@ def _by_cholesky(system: System, b: Vector, damping: Array) -> Vector:
     flat = _flatten(b)
     units = control.vary(jnp.eye(flat.size, dtype=flat.dtype), control.varying_axes(flat))
     matrix = jax.vmap(lambda unit: _flatten(system(_unflatten(unit, b))))(units)
-    factor = jnp.linalg.cholesky(matrix * (1 + damping * units))
+    factor = lax.linalg.cholesky(matrix * (1 + damping * units), symmetrize_input=False)
     return _unflatten(cho_solve((factor, True), flat), b)
 
 

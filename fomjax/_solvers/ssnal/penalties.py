@@ -29,8 +29,10 @@ MOST_RHO, LEAST_SIGMA = 0.45, 0.7
 """As powers of 1/ε and of ε: 1e7 and 1e-11 in float64, and 1e3 and 1e-5 in float32."""
 BALANCE_CHANGE = 8.0
 """The most that the balance moves at a time."""
-RANGE = 0.75
-"""It stays within this power of the largest number, though x or y may diverge."""
+WIDEST = {"float32": 2.0**96, "float64": 2.0**320}
+"""It stays within this factor of 1, so that nothing overflows though x or y diverges."""
+MOST_SPREAD = 0.65
+"""While y diverges σ/ρ is at least this power of ε, or rounding would keep the certificate rough."""
 
 
 class Penalties(NamedTuple):
@@ -64,8 +66,9 @@ class Penalties(NamedTuple):
         growth = jnp.where(norms.primal <= SUM_ROUNDING * eps * norms.x, 1 / FALL, growth)
         rho = jnp.clip(self.rho * growth, balance, balance / eps**MOST_RHO)
         sigma = jnp.clip(self.sigma / FALL, balance * eps**LEAST_SIGMA, balance)
+        sigma = jnp.maximum(sigma, (norms.y > 2 * last.y) * rho * eps**MOST_SPREAD)
         return self._replace(rho=rho, sigma=sigma, balance=balance)
 
 
 def _widest(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).max) ** RANGE
+    return WIDEST[like.dtype.name]

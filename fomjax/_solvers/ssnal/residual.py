@@ -1,0 +1,62 @@
+"""How near an iterate of `ssnal` is to Kx = z and ∇f(x) + K*y = 0.
+
+Each is measured against the iterate's own sizes. Newton's method ends fast enough that those of the
+start, which may be far too large, need not stand in for them.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from fomjax._base import tree
+from fomjax._base.scalars import ROUNDING, SUM_ROUNDING, ratio
+from fomjax._base.tree import Vector
+from fomjax._components.stopping.primal_dual import Norms
+from fomjax._solvers.ssnal.iterate import Iterate
+from fomjax._solvers.ssnal.model import Scaled
+
+GROWING = 1.03
+"""An x that has grown by this since the last update is held back by σ, and may have far to go."""
+
+
+def _without_rounding(sums: Vector, terms: Vector) -> Vector:
+    share = ROUNDING * tree.epsilon(sums)
+    return jax.tree.map(lambda s, t: jnp.where(jnp.abs(s) <= share * jnp.abs(t), 0, s), sums, terms)
+
+
+def measure(model: Scaled, state: Iterate, f_terms: Array) -> tuple[Norms, Vector]:
+    """The norms, and ∇f + K*y. `f_terms` is the size of the terms that add up to ∇²f(x)x.
+
+    What cancels between ∇f and h is left out of the size of y. A huge cost on an entry at its bound
+    would otherwise hide all the others.
+    """
+    Kx, (y, of_h) = model.forward(state.x), state.y.tree
+    of_f = model.terms.gradient(state.x)
+    primal = _without_rounding(Kx - state.z, state.y / state.subproblem.penalties.rho)
+    dual = _without_rounding(of_f + of_h + model.terms.A.adjoint(y), of_h)
+    x_norm, y_norm, primal_norm, dual_norm = map(tree.fast_norm, (Kx, y, primal, dual))
+    return Norms(x_norm, y_norm + dual_norm + f_terms, primal_norm, dual_norm), dual
+
+
+def has_vanished(x_norm: Array, state: Iterate) -> Array:
+    """Whether the iterates have come so near 0 that only 0 itself can be their limit."""
+    return x_norm <= tree.epsilon(x_norm) ** 2 * state.kept.scales.primal
+
+
+def rounding_error(norms: Norms, state: Iterate) -> Array:
+    """Near 0, the terms that cancel in x are out of sight, and all of it may be rounding."""
+    eps = tree.epsilon(norms.x)
+    return jnp.where(norms.x <= eps**0.5 * state.kept.scales.primal, 1, SUM_ROUNDING * eps)
+
+
+def residual(norms: Norms, state: Iterate) -> Array:
+    eps, scales, sub = tree.epsilon(state.x), state.kept.scales, state.subproblem
+    primal = ratio(norms.primal, norms.x + norms.primal)
+    primal = jnp.where(has_vanished(norms.x + norms.primal, state), 0, primal)
+    # Where y is 0 at the solution, the terms that cancel in it count.
+    hidden = jnp.minimum(sub.penalties.balance * norms.x, scales.dual)
+    dual = ratio(norms.dual, norms.y + hidden + eps**0.25 * state.start.curvature * scales.primal)
+    error = jnp.maximum(primal, dual) + eps
+    return jnp.where(norms.x > GROWING * sub.norms.x, jnp.maximum(error, 1), error)
