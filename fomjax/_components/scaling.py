@@ -105,7 +105,7 @@ def log_sizes(sizes: Vector) -> tuple[Vector, Array, Array]:
     return jax.tree.map(lambda log, k: jnp.where(k, log - mean, 0), logs, known), mean, count
 
 
-def _as_scales(sizes: Vector, most: int = MAX_EXPONENT) -> Vector:
+def as_scales(sizes: Vector, most: int = MAX_EXPONENT) -> Vector:
     """The sizes over their geometric mean. They are ones if they differ by no more than noise."""
     logs, _, count = log_sizes(sizes)
     uneven = (tree.inner(logs, logs) > NOISE_VARIANCE * count) | (tree.largest(logs) > NOISE_PEAK)
@@ -121,7 +121,7 @@ def _as_scales(sizes: Vector, most: int = MAX_EXPONENT) -> Vector:
 def jacobi_metric(sizes: Vector) -> Vector:
     """The inverse of a Hessian's diagonal. An entry that is not positive gets a typical one."""
     typical = jnp.exp2(jnp.round(log_sizes(sizes)[1]))
-    return over(ones_like(sizes) / typical, _as_scales(sizes, 2 * MAX_EXPONENT))
+    return over(ones_like(sizes) / typical, as_scales(sizes, 2 * MAX_EXPONENT))
 
 
 def common_sizes(new: Vector, old: Vector) -> Vector:
@@ -134,13 +134,13 @@ def common_sizes(new: Vector, old: Vector) -> Vector:
 
 def natural_scales(draw: Callable[[Array], Vector], like: Vector) -> Vector:
     """Scales of x in which random gradients, `draw(seed)`, have entries of one size."""
-    return over(ones_like(like), _as_scales(_typical_sizes(draw, like, FEW_PROBES)))
+    return over(ones_like(like), as_scales(_typical_sizes(draw, like, FEW_PROBES)))
 
 
 def column_scales(A: Linear, f: Any, x: Vector, z: Vector, floor: Scalar = 0.0) -> Vector:
     """Scales of x that even out the columns of A, of which none counts as shorter than `floor`."""
     sizes = f.pool(_row_norms(A.adjoint, z, x))
-    return over(ones_like(x), _as_scales(jax.tree.map(lambda size: size + floor, sizes)))
+    return over(ones_like(x), as_scales(jax.tree.map(lambda size: size + floor, sizes)))
 
 
 def equilibrate(A: Linear, x: Vector, z: Vector, f: Any, g: Any) -> DiagonalScaling:
@@ -150,7 +150,7 @@ def equilibrate(A: Linear, x: Vector, z: Vector, f: Any, g: Any) -> DiagonalScal
     def sweep(scaling: DiagonalScaling) -> tuple[DiagonalScaling, None]:
         if g:
             sizes = g.pool(_row_norms(map_in(A, DiagonalScaling(x=scaling.x)).forward, x, z))
-            scaling = scaling._replace(z=_as_scales(sizes))
+            scaling = scaling._replace(z=as_scales(sizes))
         if f:
             by_rows = map_in(A, DiagonalScaling(z=scaling.z))
             scaling = scaling._replace(x=column_scales(by_rows, f, x, z))

@@ -1,4 +1,4 @@
-"""One model, h(Mx) + g(x), in the form that each of the eight solvers takes."""
+"""One model, h(Mx) + g(x), in the form that each solver takes."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from fomjax import functions, sets
 
 SUBGRADIENT = ["prox_subgradient", "comd"]
 GRADIENT = ["prox_gradient", "fista", "sfista"]
-IMPLICIT = [*GRADIENT, "adlpmm", "fdpg", "nested_fista"]
+IMPLICIT = [*GRADIENT, "adlpmm", "fdpg", "nested_fista", "ssnal"]
 ALL = IMPLICIT + SUBGRADIENT
 
 
@@ -21,6 +21,7 @@ def solve(name, h, M, g, x0, radius=10.0, **options):
     terms = {
         "comd": lambda: (f if g is None else f + g, sets.euclidean_ball(radius)),
         "sfista": lambda: (f, g, None, None),
+        "ssnal": lambda: (f, None, None, g),
         "adlpmm": lambda: (g, h, M),
         "fdpg": lambda: (f, g, None),
         "nested_fista": lambda: (total, as_vector(f), g, None),

@@ -1,4 +1,4 @@
-"""Small inputs that break solvers of this kind, put to each of the eight."""
+"""Small inputs that break solvers of this kind, put to each solver."""
 
 import dataclasses
 import warnings

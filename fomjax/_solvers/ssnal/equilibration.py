@@ -7,26 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax._base import control, tree
-from fomjax._base.scalars import finite_or_zero, first_usable
+from fomjax._base.scalars import finite_or_zero
 from fomjax._base.tree import Vector, ones_like, over, times
 from fomjax._components.probing import term_sizes
-from fomjax._components.scaling import MAX_EXPONENT, DiagonalScaling, log_sizes
+from fomjax._components.scaling import PROBES, DiagonalScaling, as_scales, log_sizes
 from fomjax._solvers.ssnal.model import Model
 
-SWEEPS, PROBES = 4, 8
+SWEEPS = 4
 """Newton's steps do not depend on the scales, so rough ones serve to weigh the penalties."""
-
-
-def _powers_of_two(sizes: Vector, *, centred: bool) -> Vector:
-    """A size of 0 gets the typical one, which is 1 if they are `centred`."""
-    logs, level, _ = log_sizes(sizes)
-
-    def power(log: Array) -> Array:
-        exponent = jnp.round(jnp.clip(log, -MAX_EXPONENT, MAX_EXPONENT) + (0 if centred else level))
-        bits = (jnp.clip(exponent, -126, 127).astype(jnp.int32) + 127) * 2**23  # exp2 is not exact
-        return lax.bitcast_convert_type(bits, jnp.float32).astype(log.dtype)
-
-    return jax.tree.map(power, logs)
 
 
 def _relative(sizes: Vector) -> Vector:
@@ -42,19 +30,18 @@ def equilibrate(model: Model, x: Vector) -> tuple[DiagonalScaling, Array]:
     A, image = model.A, model.A.forward.zeros()
     roots = jax.tree.map(lambda h: jnp.sqrt(jnp.abs(finite_or_zero(h))), model.hessian_diagonal(x))
 
-    def rows_for(columns: Vector) -> Vector:
-        sizes = term_sizes(A.forward, tree.cast_like(columns, x), PROBES)
-        return _powers_of_two(model.g.pool(sizes), centred=False)
+    def sweep(carry: tuple[Vector, Vector]) -> tuple[tuple[Vector, Vector], DiagonalScaling]:
+        columns = over(carry[0], as_scales(model.h.pool(carry[1])))
+        sizes = model.g.pool(term_sizes(A.forward, tree.cast_like(columns, x), PROBES))
+        level = jnp.ldexp(
+            jnp.ones_like(tree.largest(sizes)), jnp.round(log_sizes(sizes)[1]).astype(int)
+        )
+        rows = as_scales(sizes) * level
+        weights = tree.cast_like(over(ones_like(image), rows), image)
+        of_A, of_f = (times(v, columns) for v in (term_sizes(A.adjoint, weights, PROBES), roots))
+        sizes = jax.tree.map(jnp.maximum, _relative(of_A), _relative(of_f))
+        return (columns, sizes), DiagonalScaling(columns, rows)
 
-    def sweep(scaling: DiagonalScaling) -> tuple[DiagonalScaling, None]:
-        weights = tree.cast_like(over(ones_like(image), scaling.z), image)
-        of_A, of_f = (times(v, scaling.x) for v in (term_sizes(A.adjoint, weights, PROBES), roots))
-        sizes = model.h.pool(jax.tree.map(jnp.maximum, _relative(of_A), _relative(of_f)))
-        sizes = jax.tree.map(lambda size: first_usable(size, 1), sizes)
-        columns = _powers_of_two(over(scaling.x, sizes), centred=True)  # type: ignore[arg-type]
-        return DiagonalScaling(columns, rows_for(columns)), None
-
-    jacobi = over(ones_like(x), _powers_of_two(model.h.pool(roots), centred=True))
-    scaling = control.scan(sweep, DiagonalScaling(jacobi, rows_for(jacobi)), SWEEPS)[0]
-    curvature = tree.norm(times(roots, scaling.x)) ** 2 / max(tree.size(x), 1)
-    return scaling, curvature
+    scalings = control.scan(sweep, (ones_like(x), roots), 1 + SWEEPS)[1]  # from Jacobi's
+    scaling = jax.tree.map(lambda each: each[-1], scalings)
+    return scaling, tree.norm(times(roots, scaling.x)) ** 2 / max(tree.size(x), 1)

@@ -13,6 +13,7 @@ from fomjax._base.tree import Vector, over, times
 from fomjax._components import resuming
 from fomjax._components.scaling import DiagonalScaling
 from fomjax._components.stopping import primal_dual
+from fomjax._components.stopping.primal_dual import Norms
 from fomjax._engine.method import RUNNING
 from fomjax._solvers.ssnal.equilibration import equilibrate
 from fomjax._solvers.ssnal.model import Model, Scaled, pair
@@ -30,17 +31,13 @@ class Subproblem(NamedTuple):
     x_bar: Vector
     y_bar: Vector
     penalties: Penalties
-    norms: primal_dual.Norms
+    norms: Norms
     gradient_norm: Array
     steps: Array
 
     @classmethod
-    def about(
-        cls, x: Vector, y: Vector, penalties: Penalties, norms: primal_dual.Norms | None = None
-    ) -> Subproblem:
-        unknown = jnp.full_like(penalties.rho, jnp.inf)
-        norms = norms or primal_dual.Norms(tree.fast_norm(x), unknown, unknown, unknown)
-        return cls(x, y, penalties, norms, unknown, jnp.int32(0))
+    def about(cls, x: Vector, y: Vector, penalties: Penalties, norms: Norms) -> Subproblem:
+        return cls(x, y, penalties, norms, jnp.full_like(penalties.rho, jnp.inf), jnp.int32(0))
 
 
 class Start(NamedTuple):
@@ -90,12 +87,12 @@ def cold_start(model: Model, x0: Vector) -> Iterate:
     balance = first_usable(scales.dual / scales.primal, curvature, kept.rho)
     penalties = Penalties.start(jnp.fmax(balance, finite_or_zero(curvature)))
     z = Scaled(model, scaling).forward(x)
-    y = tree.zeros_like(z)
+    y, unknown = tree.zeros_like(z), jnp.full_like(balance, jnp.inf)
     return Iterate(
         x,
         z,
         y,
-        Subproblem.about(x, y, penalties),
+        Subproblem.about(x, y, penalties, Norms(tree.fast_norm(z), unknown, unknown, unknown)),
         damping=jnp.zeros_like(balance),
         kept=kept._replace(scales=scales),
         start=Start(x, penalties.balance, finite_or_zero(curvature), scaling),
@@ -116,7 +113,10 @@ def resumed(model: Model, cold: Iterate, warm_state: SsnalState) -> Iterate:
     keeps_x &= tree.all_finite(Scaled(model, new).terms.gradient(x))
     keeps_y = keeps_x & resuming.is_in_scale(tree.norm(y), scales.dual)
     x, y = tree.where(keeps_x, x, cold.x), tree.where(keeps_y, y, cold.y)
-    warm = cold._replace(x=x, y=y, subproblem=cold.subproblem._replace(x_bar=x, y_bar=y))
+    norms = cold.subproblem.norms._replace(x=tree.fast_norm(Scaled(model, new).forward(x)))
+    warm = cold._replace(
+        x=x, y=y, subproblem=Subproblem.about(x, y, cold.subproblem.penalties, norms)
+    )
 
     same = resuming.unchanged(fingerprint(model, last), warm_state.fingerprint, loosely=True)
     return tree.where(is_sound & same, last, warm)

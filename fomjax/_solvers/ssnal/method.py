@@ -74,7 +74,7 @@ class Ssnal(Method):
         return cold if warm_state is None else iterate.resumed(self.model, cold, warm_state)
 
     def _answer(self, state: Iterate) -> tuple[Vector, Vector]:
-        """The x and z that came out of the proxes, or 0 if that is their limit and they allow it."""
+        """The x and z that came out of the proxes, with x at 0 if that is its limit."""
         terms, (z, x) = Scaled(self.model, state.start.scaling).terms, state.z.tree
         is_origin = residual.has_vanished(tree.fast_norm(state.z), state)
         return to_origin(is_origin & jnp.isfinite(terms.h.value(tree.zeros_like(x))), x), z

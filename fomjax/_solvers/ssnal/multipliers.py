@@ -9,15 +9,19 @@ from fomjax._base import control, tree
 from fomjax._base.scalars import ROUNDING, SUM_ROUNDING, first_usable
 from fomjax._base.tree import Vector
 from fomjax._components.stopping import no_solution
+from fomjax._components.stopping.primal_dual import Norms
 from fomjax._engine.method import RUNNING, Report
 from fomjax._engine.solution import Status
-from fomjax._solvers.ssnal import residual
+from fomjax._solvers.ssnal import newton, residual
 from fomjax._solvers.ssnal.iterate import Iterate, Subproblem
 from fomjax._solvers.ssnal.model import Model, Scaled, pair
-from fomjax._solvers.ssnal.penalties import Penalties
+from fomjax._solvers.ssnal.penalties import Penalties, is_diverging
 
 INEXACTNESS = 0.5
 """The relative error of a proximal point step. Below 1 it converges (Solodov and Svaiter, 1999)."""
+ROUGHNESS = 3.0
+"""Conjugate gradients are costly, so with them the dual residual need only come within this factor
+of the primal one. On total variation that saves four fifths of the products."""
 MAX_STEPS = 100
 """For one subproblem, whose gradient may have rounding errors that nothing here shows."""
 STEADY = 0.75
@@ -28,18 +32,12 @@ def updated(model: Model, moving: Iterate, t: Array, f_terms: Array) -> tuple[It
     """After a step of length t. `f_terms` is the size of the terms that add up to ∇²f(x)x."""
     model, state = lax.stop_gradient((model, moving))
     scaled, x, y, sub = Scaled(model, state.start.scaling), state.x, state.y, state.subproblem
-    rho, sigma, eps = sub.penalties.rho, sub.penalties.sigma, tree.epsilon(x)
-
     norms, dual = residual.measure(scaled, state, f_terms)
     value = scaled.terms.objective(state.z.tree.h, state.z.tree.g)
 
-    dx, dy, steps = x - sub.x_bar, y - sub.y_bar, sub.steps + 1
-    gradient_norm = tree.fast_norm(dual + sigma * dx)
-    way = jnp.hypot(sigma * tree.fast_norm(dx), jnp.sqrt(sigma / rho) * tree.fast_norm(dy))
-    is_near = gradient_norm <= INEXACTNESS * way + ROUNDING * eps * norms.y
-    is_rounding = gradient_norm <= SUM_ROUNDING * eps * (norms.y + rho * norms.x)
-    is_stuck = (t == 0) | (is_rounding & (gradient_norm > STEADY * sub.gradient_norm))
-    is_due = is_near | is_stuck | (steps >= MAX_STEPS)
+    dx, steps = x - sub.x_bar, sub.steps + 1
+    gradient_norm = tree.fast_norm(dual + sub.penalties.sigma * dx)
+    is_due = _is_solved(model, state, norms, gradient_norm) | (t == 0) | (steps >= MAX_STEPS)
 
     penalties = sub.penalties.updated(norms, sub.norms, steps)
     following = Subproblem.about(moving.x, moving.y, penalties, norms)
@@ -48,12 +46,26 @@ def updated(model: Model, moving: Iterate, t: Array, f_terms: Array) -> tuple[It
     length = first_usable(state.kept.scales.primal, norms.x)  # if the start showed none
     new = new._replace(kept=state.kept._replace(scales=state.kept.scales._replace(primal=length)))
 
-    y_diverges = tree.fast_norm(scaled.adjoint(y)) < eps**0.5 * norms.y
+    y_diverges = tree.fast_norm(scaled.adjoint(y)) < tree.epsilon(x) ** 0.5 * norms.y
     x_diverges = norms.dual > STEADY * sub.norms.dual
     is_doubtful = is_due & (y_diverges | x_diverges | state.has_ray)
     new = _diagnosed(scaled, new, dx, is_doubtful)
     error = jnp.where(new.has_ray, jnp.inf, residual.residual(norms, state))
     return new, Report(value, error, residual.rounding_error(norms, state), t, status=new.status)
+
+
+def _is_solved(model: Model, state: Iterate, norms: Norms, gradient_norm: Array) -> Array:
+    """Whether ‖∇φ‖ is small enough for an update."""
+    sub, eps = state.subproblem, tree.epsilon(state.x)
+    rho, sigma = sub.penalties.rho, sub.penalties.sigma
+    dx, dy = tree.fast_norm(state.x - sub.x_bar), tree.fast_norm(state.y - sub.y_bar)
+    allowed = INEXACTNESS * jnp.hypot(sigma * dx, jnp.sqrt(sigma / rho) * dy)
+    if not newton.is_factored(model, state.x):
+        allowed = jnp.fmax(allowed, ROUGHNESS * norms.y * (norms.primal / norms.x))
+    allowed = jnp.where(is_diverging(norms, sub.norms), 0, allowed)  # y may be a certificate
+    is_rounding = gradient_norm <= SUM_ROUNDING * eps * (norms.y + rho * norms.x)
+    is_stuck = is_rounding & (gradient_norm > STEADY * sub.gradient_norm)
+    return is_stuck | (gradient_norm <= allowed + ROUNDING * eps * norms.y)
 
 
 def _diagnosed(model: Scaled, moving: Iterate, dx: Vector, is_doubtful: Array) -> Iterate:
@@ -78,7 +90,7 @@ def _diagnosed(model: Scaled, moving: Iterate, dx: Vector, is_doubtful: Array) -
     status = jnp.where(infeasible, jnp.int32(Status.INFEASIBLE), status)
 
     heavy = Penalties.start(state.start.balance / tree.epsilon(x), as_floor=True)
-    again = Subproblem.about(state.start.x, tree.zeros_like(state.y), heavy)
+    again = Subproblem.about(state.start.x, tree.zeros_like(state.y), heavy, state.subproblem.norms)
     restart = moving._replace(x=state.start.x, subproblem=again, has_ray=is_ray)
     new = tree.where(is_ray & ~state.has_ray, restart, moving)
     return new._replace(y=tree.where(infeasible, pair(proof, y.h), new.y), status=status)

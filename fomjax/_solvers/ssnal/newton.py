@@ -23,7 +23,7 @@ LARGEST_IMAGE = 2**25
 """Nor may A as a dense matrix have more entries than this, or than the data have."""
 LEAST_DAMPING, DAMPING_GROWTH, MOST_DAMPING = 8, 16, 0.1
 """In units of ε, its rise after a failure, and the value at which f is taken not to be convex."""
-FORCING, MAX_PRODUCTS = 1e-2, 500
+FORCING, MAX_PRODUCTS = 0.05, 2_000
 """Conjugate gradients cut the residual by this factor, or stop after so many products."""
 PROBES = 8
 """For the diagonal that preconditions them, to about 30%."""

@@ -32,7 +32,7 @@ BALANCE_CHANGE = 8.0
 WIDEST = {"float32": 2.0**96, "float64": 2.0**320}
 """It stays within this factor of 1, so that nothing overflows though x or y diverges."""
 MOST_SPREAD = 0.65
-"""While y diverges σ/ρ is at least this power of ε, or rounding would keep the certificate rough."""
+"""While y diverges σ/ρ is at least this power of ε, or rounding would blur the certificate."""
 
 
 class Penalties(NamedTuple):
@@ -66,8 +66,13 @@ class Penalties(NamedTuple):
         growth = jnp.where(norms.primal <= SUM_ROUNDING * eps * norms.x, 1 / FALL, growth)
         rho = jnp.clip(self.rho * growth, balance, balance / eps**MOST_RHO)
         sigma = jnp.clip(self.sigma / FALL, balance * eps**LEAST_SIGMA, balance)
-        sigma = jnp.maximum(sigma, (norms.y > 2 * last.y) * rho * eps**MOST_SPREAD)
+        sigma = jnp.maximum(sigma, is_diverging(norms, last) * rho * eps**MOST_SPREAD)
         return self._replace(rho=rho, sigma=sigma, balance=balance)
+
+
+def is_diverging(norms: Norms, last: Norms) -> Array:
+    """Whether y has doubled since the last update."""
+    return norms.y > 2 * last.y
 
 
 def _widest(like: Array) -> float:
