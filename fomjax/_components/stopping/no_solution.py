@@ -14,7 +14,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fomjax._base import control, tree
 from fomjax._base.random import noise_like
@@ -29,8 +29,9 @@ PROBES = 4
 """Enough that the terms of a sum are seldom taken for a tenth of what they are."""
 NEGLIGIBLE = 0.65
 """An entry of a candidate below this power of ε of the largest is what is left of a transient."""
-BEYOND = 0.75
-"""This power of the largest number stands for infinity: it is past 1e20 even in float32."""
+BEYOND, IN_RANGE = 0.75, 0.9
+"""As powers of the largest number: a length that stands for infinity, being past 1e20 even in
+float32, and the largest value that may be met on the way."""
 MARGIN = 0.5
 """The inequality that a certificate proves must hold by this power of ε of its terms."""
 
@@ -83,18 +84,21 @@ def _recession(term: Any, inside: Vector, d: Vector) -> tuple[Vector, Array, Arr
 
     The slope is taken twice, far out, and a term that levels off is charged the difference.
     """
-    reach = float(jnp.finfo(tree.real_dtype(d)).max) ** BEYOND
+    most = float(jnp.finfo(tree.real_dtype(d)).max)
     mixed, start = times(d, noise_like(ones_like(d))), term.value(inside)
 
-    def go(k: Array) -> tuple[Array, tuple[Vector, Array]]:
-        way = tree.where(k < 2, d / (1 + k).astype(start.dtype), tree.where(k == 2, mixed, -mixed))
+    def go(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple[Vector, Array]]:
+        k, reach = carry  # the first pass finds how far the values stay in range
+        way = jax.tree.map(lambda d, m: lax.select_n(k, d, d, d / 2, m, -m), d, mixed)
         end = term.into_domain(inside + reach * way)
-        return k + 1, ((end - inside) / reach, (term.value(end) - start) / reach)
+        rise = (term.value(end) - start) / reach
+        furthest = jnp.clip(most**IN_RANGE / jnp.abs(rise), reach, most**BEYOND)
+        return (k + 1, jnp.where(k == 0, furthest, reach)), ((end - inside) / reach, rise)
 
-    ways, rises = control.scan(go, jnp.int32(0), 4)[1]
-    whole, halfway, *_ = rises
+    ways, rises = control.scan(go, (jnp.int32(0), jnp.full_like(start, far(d))), 5)[1]
+    _, whole, halfway, *_ = rises
     slope = 2 * (whole - halfway) + jnp.abs(whole - 2 * halfway)
-    return jax.tree.map(lambda way: way[0], ways), slope, jnp.abs(finite_or_zero(rises)).max()
+    return jax.tree.map(lambda way: way[1], ways), slope, jnp.abs(finite_or_zero(rises[1:])).max()
 
 
 def _smooth_recession(terms: ThreeTerms, x: Vector, d: Vector) -> tuple[Scalar, Scalar]:

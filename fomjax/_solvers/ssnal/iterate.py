@@ -41,7 +41,7 @@ class Subproblem(NamedTuple):
 
 
 class Start(NamedTuple):
-    """What is read from the problem once: x₀, the balance and f's curvature there, and the scaling."""
+    """Read from the problem once: x₀, the balance and f's curvature there, and the scaling."""
 
     x: Vector
     balance: Array

@@ -73,15 +73,10 @@ class Ssnal(Method):
         cold = iterate.cold_start(self.model, x0)
         return cold if warm_state is None else iterate.resumed(self.model, cold, warm_state)
 
-    def _answer(self, state: Iterate) -> tuple[Vector, Vector]:
-        """The x and z that came out of the proxes, with x at 0 if that is its limit."""
-        terms, (z, x) = Scaled(self.model, state.start.scaling).terms, state.z.tree
-        is_origin = residual.has_vanished(tree.fast_norm(state.z), state)
-        return to_origin(is_origin & jnp.isfinite(terms.h.value(tree.zeros_like(x))), x), z
-
     def result(self, state: Iterate) -> Result:
-        scaling, (x, z), y = state.start.scaling, self._answer(state), state.y.tree.g
-        terms = Scaled(self.model, scaling).terms
+        scaling, (z, x), y = state.start.scaling, state.z.tree, state.y.tree.g
+        model = Scaled(self.model, scaling)
+        terms, x = model.terms, to_origin(residual.is_origin(model, state), x)
         Ax, dual = terms.A.forward(x), over(y, scaling.z)
         peak = jnp.where(state.status == int(Status.INFEASIBLE), tree.largest(dual), 1)
         distance = gap.infeasibility(terms.g, Ax, y, state.subproblem.penalties.balance, scaling.z)
@@ -89,11 +84,15 @@ class Ssnal(Method):
         return Result(times(x, scaling.x), terms.objective(x, z, Ax), warm, dual / peak, distance)
 
     def certificate(self, state: Iterate) -> Certificate:
-        scaling, (x, z) = state.start.scaling, self._answer(state)
+        scaling, (z, x) = state.start.scaling, state.z.tree
         scaled: Any = {"row_scales": scaling.z, "is_scaled": self.model.h.is_entrywise}
-        terms = Scaled(self.model, scaling).terms
-        kept = state.kept._replace(scales=state.kept.scales._replace(primal=0.0))  # x is 0 or not
-        return terms.certificate(x, state.y.tree.g, z, kept, **scaled)
+        terms, scales = Scaled(self.model, scaling).terms, state.kept.scales
+        kept = state.kept._replace(scales=scales._replace(primal=0 * scales.primal))  # excuses none
+        found = terms.certificate(x, state.y.tree.g, z, kept, **scaled)
+        # At 0 neither has a scale, and the residual alone shows that the point is optimal.
+        is_zero = residual.has_vanished(tree.fast_norm((state.z, state.x)), state)
+        excused = lambda error: jnp.where(is_zero, 0, error)
+        return found._replace(gap=excused(found.gap), violation=excused(found.violation))
 
     def split(self, x: Vector, dual: Vector, warm_state: SsnalState) -> Vector:
         scaling, rho = lax.stop_gradient(_balanced(warm_state))

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fomjax._base import tree
 from fomjax._base.scalars import ROUNDING, SUM_ROUNDING, ratio
@@ -43,6 +43,18 @@ def measure(model: Scaled, state: Iterate, f_terms: Array) -> tuple[Norms, Vecto
 def has_vanished(x_norm: Array, state: Iterate) -> Array:
     """Whether the iterates have come so near 0 that only 0 itself can be their limit."""
     return x_norm <= tree.epsilon(x_norm) ** 2 * state.kept.scales.primal
+
+
+def is_origin(model: Scaled, state: Iterate) -> Array:
+    """Whether to answer with 0 itself, beside which no error of x is relatively small."""
+    model, state = lax.stop_gradient((model, state))
+    terms, (z, x), size = model.terms, state.z.tree, tree.fast_norm((state.z, state.x))
+    at_zero, eps = sum(terms.values(tree.zeros_like(x))), tree.epsilon(x)
+    doubt = tree.absolute_inner(state.y, model.forward(x) - state.z)
+    doubt += SUM_ROUNDING * eps * tree.absolute_inner(state.y, state.z)
+    is_as_good = (at_zero == 0) & (terms.objective(x, z) >= -2 * doubt)
+    is_near = size <= eps**0.5 * state.kept.scales.primal
+    return (has_vanished(size, state) & jnp.isfinite(at_zero)) | (is_near & is_as_good)
 
 
 def rounding_error(norms: Norms, state: Iterate) -> Array:
