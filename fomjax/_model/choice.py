@@ -79,7 +79,8 @@ def _has_linear_part(piece: Piece, model: Model) -> bool:
     f = piece.function
     if any(_nodes(f, Tilted)) or any(e._recipe.name in _SLOPED for e in _nodes(f, Entry)):
         return True
-    if not piece.is_smooth or any(_nodes(f, Entry)):
+    is_users = lambda part: type(part) is Function
+    if not (piece.is_smooth and any(map(is_users, jax.tree.leaves(f, is_users)))):
         return False
     return forms.has_linear_part(value_oracle(f, piece.label, Vector(model.x)).program)
 

@@ -79,7 +79,9 @@ def market(days):
 def portfolio(cov, mean, previous, cap):
     risk = lambda w: 2.5 * w @ cov @ w - mean @ w
     caps = sets.box(-np.inf, cap).compose(SECTORS.astype(mean.dtype))
-    return fom.minimize([risk, 5e-4 * functions.l1().shift(previous), sets.simplex(), caps], previous)
+    return fom.minimize(
+        [risk, 5e-4 * functions.l1().shift(previous), sets.simplex(), caps], previous
+    )
 
 
 @pytest.mark.parametrize("days", [250, 20], ids=["regular", "singular"])
