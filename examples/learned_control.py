@@ -1,6 +1,6 @@
 """Learn the cost weights of a model-predictive controller from the forces that an expert chose.
 
-The controller plans 15 steps for a linearised cart-pole, with the dynamics as equalities and bounds
+The controller plans 12 steps for a linearised cart-pole, with the dynamics as equalities and bounds
 on the force and the track. A batch of plans is differentiated in the four weights, which
 Gauss–Newton steps fit to the expert's plans. The picture goes to learned_control.png.
 """
@@ -13,7 +13,7 @@ import numpy as np
 import fomjax as fom
 from fomjax import sets
 
-HORIZON, DT, FORCE, TRACK, STARTS, STEPS = 15, 0.08, 6.0, 0.5, 16, 10
+HORIZON, DT, FORCE, TRACK, STARTS, STEPS = 12, 0.08, 6.0, 0.5, 12, 8
 A = np.eye(4) + DT * np.array([[0, 1, 0, 0], [0, 0, -0.98, 0], [0, 0, 0, 1], [0, 0, 21.56, 0]])
 B = DT * np.array([0.0, 1.0, 0.0, -2.0])
 NAMES, EXPERT = ("position", "speed", "angle", "spin"), np.array([20.0, 0.5, 8.0, 2.0])
@@ -51,7 +51,7 @@ def draw(weights, errors, plans):
     for (name, forces), style in zip(plans.items(), ("C7--", "C0-", "k."), strict=True):
         right.plot(DT * np.arange(HORIZON), forces, style, label=name)
     right.set(xlabel="time (s)", ylabel="force (N)", title="One plan")
-    left.legend(ncols=2)
+    left.legend(ncols=2, loc=(0.45, 0.5))
     right.legend()
     figure.savefig("learned_control.png", dpi=150)
     plt.close(figure)

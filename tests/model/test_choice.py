@@ -1,5 +1,8 @@
 """The choice of method, and the errors of models that fit none. Nothing here is solved."""
 
+import re
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -127,3 +130,25 @@ def test_an_error_names_the_term_and_what_would_work(terms, options, message):
 def test_a_misspelt_option():
     with pytest.raises(TypeError, match="minimize has no option maxiter: did you mean max_iter"):
         fom.minimize([FIT, L1], X, maxiter=3)
+
+
+PAGE = (Path(__file__).parents[2] / "docs" / "modelling.md").read_text(encoding="utf-8")
+ROWS = re.findall(r"^\| ([^|]+) \| `(\[.*\])` \| `(\w+)`(?:, `(\w+)`)? \|$", PAGE, re.MULTILINE)
+
+
+@pytest.mark.parametrize("large", [False, True], ids=["small", "large"])
+def test_the_manual_gives_the_method_of_each_common_model(large):
+    n, side = (2001, 45) if large else (4, 4)
+    names = {name: getattr(module, name) for module in (functions, sets) for name in module.__all__}
+    names |= {"jnp": jnp, "blur": blur, "groups": np.arange(n) // 2}
+    shapes = {"A": (3, n), "P": (n, n), "b": (3,), "y": (3,), "c": (n,), "lam": ()}
+    shapes |= {"M": (side, side), "mask": (side, side)}
+
+    def check(data):
+        for name, terms, small_method, large_method in ROWS:
+            x0 = data["M" if re.search(r"\bM\b", terms) else "c"]
+            method = (large and large_method) or small_method
+            assert f"Method: {method}," in fom.explain(eval(terms, names | data), x0), name
+
+    assert len(ROWS) == PAGE.count("| `[") > 0
+    jax.eval_shape(check, {k: jax.ShapeDtypeStruct(shape, float) for k, shape in shapes.items()})
