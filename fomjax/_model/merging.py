@@ -59,7 +59,8 @@ def _priority(piece: Piece) -> tuple[bool, ...]:
 
 def merge(pieces: Sequence[Piece], x: PyTree) -> Merged:
     """Take the pieces in order of priority, each if the sum still has a prox."""
-    h, inside = None, []
+    h = None
+    inside: list[Piece] = []
     for piece in sorted(pieces, key=_priority):
         if piece.map is None or piece.selection is not None or piece.map._tight is not None:
             wider = _one_prox([*inside, piece], x)
@@ -72,7 +73,7 @@ def _one_prox(pieces: list[Piece], x: PyTree) -> Function | None:
         return pieces[0].whole if pieces[0].whole._has("prox") else None
     parts = [part for piece in pieces for part in parts_of(piece, x)]
     groups: list[tuple[Selection, Function]] = []
-    for selection, f in (part for part in parts if part.selection is not None):
+    for selection, f in ((s, f) for s, f in parts if s is not None):
         same = next((n for n, (s, _) in enumerate(groups) if s.is_same(selection)), None)
         if same is None:
             groups.append((selection, f))

@@ -70,11 +70,11 @@ class Piece:
 
 
 class Model(NamedTuple):
-    """An objective, read at the shape of the point x. `count` is the number of its terms."""
+    """An objective, read at the shape of the point x. It was written as so many `terms`."""
 
     x: PyTree
     pieces: list[Piece]
-    count: int
+    terms: int
 
     @property
     def smooth(self) -> list[Piece]:
@@ -118,7 +118,7 @@ def take_apart(f: Function, term: int, x: PyTree, *, wants_prox: bool = False) -
 
     def placed(piece: Piece) -> Piece:
         own = label if len(found) == 1 else f"{name_of(piece.function)} in term {term}"
-        selection = piece.map and selection_of(piece.map, x)
+        selection = None if piece.map is None else selection_of(piece.map, x)
         return dataclasses.replace(piece, selection=selection, term=term, label=own)
 
     return list(map(placed, found))
@@ -130,6 +130,10 @@ def _core(f: Function) -> Function:
 
 def _plus(a: PyTree, b: PyTree) -> PyTree:
     return b if a is None else a if b is None else (Vector(a) + Vector(b)).tree
+
+
+def _after(second: LinearMap, first: LinearMap) -> LinearMap:
+    return Trusted(lambda x: second._forward(first._forward(x)))
 
 
 def part_of(f: Separable, number: int) -> LinearMap:
@@ -201,7 +205,7 @@ class _Reader(NamedTuple):
             elif piece.map is None:
                 yield dataclasses.replace(piece, map=A, offset=offset)
             else:
-                chain = Trusted(lambda x, piece=piece: piece.image(A._forward(x)))
+                chain = _after(piece.map, A)
                 moved = None if offset is None else piece.image(offset)
                 yield dataclasses.replace(piece, map=chain, offset=_plus(piece.offset, moved))
 

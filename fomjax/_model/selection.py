@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fomjax._base import control, tree
+from fomjax._base import checks, control, tree
 from fomjax._base.tree import PyTree
 from fomjax._terms.affine import Trusted
 from fomjax._terms.function import ZERO, Entry, Function
@@ -34,8 +34,9 @@ class Selection:
     mask: np.ndarray
 
     def is_same(self, other: Selection) -> bool:
-        (ours, layout), (theirs, its_layout) = map(jax.tree.flatten, (self.places, other.places))
-        return layout == its_layout and all(map(np.array_equal, ours, theirs))
+        ours, theirs = map(jax.tree.leaves, (self.places, other.places))
+        alike = checks.same_shapes(self.places, other.places)
+        return alike and all(map(np.array_equal, ours, theirs))
 
     def put(self, part: PyTree, x: PyTree) -> PyTree:
         """x, with `part` in the picked entries."""
@@ -51,7 +52,8 @@ class Selection:
 def _laid_out(flat: np.ndarray, x: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(x)
     parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
-    return structure.unflatten(p.reshape(v.shape) for p, v in zip(parts, leaves, strict=True))
+    shaped = (part.reshape(leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
+    return jax.tree.unflatten(structure, shaped)
 
 
 def selection_of(A: LinearMap, x: PyTree) -> Selection | None:

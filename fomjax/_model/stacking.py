@@ -60,19 +60,17 @@ def stack(pieces: Sequence[Piece]) -> tuple[Function | None, LinearMap | None]:
 
 def arrange(method: str, model: Model, merged: Merged) -> Form:
     """The form for a public solver, or an error that names the term that does not fit it."""
-    nonconvex = [piece for piece in model.pieces if piece.function._has("nonconvex")]
-    if nonconvex and (merged.outside or method not in ("fista", "prox_gradient")):
-        blocker = next((p for p in merged.outside if p.function._has("nonconvex")), None)
-        cause = f"{(blocker or merged.outside[0]).label} cannot join it" if merged.outside else ""
+    nonconvex = next((p for p in model.pieces if p.function._has("nonconvex")), None)
+    if nonconvex and merged.outside:
         raise TypeError(
-            f"{nonconvex[0].label} is not convex, so only fista and prox_gradient take it, and "
-            "only in the prox of x"
-            + (
-                f", but {cause}. Use a convex term in its place, apply it to x or to a part of x "
-                "that no other term holds, or make the other terms smooth with .smooth(mu)"
-                if cause
-                else f': use method="auto" in place of "{method}"'
-            )
+            f"{nonconvex.label} is not convex, so all that is not smooth must share one prox of x, "
+            f"but {merged.outside[0].label} cannot. Use a convex term in its place, or keep the "
+            "terms to separate parts of x with no other map, or round one off with .smooth(mu)"
+        )
+    if nonconvex and FORMS[method] is not _two_terms:
+        raise TypeError(
+            f'{nonconvex.label} is not convex, which method="{method}" needs: use method="auto", '
+            '"fista" or "prox_gradient"'
         )
     return FORMS[method](method, model, merged)
 
@@ -133,7 +131,8 @@ class _PlusAffine(Tilted):
 
 def with_prox(smooth: Sequence[Piece], x: PyTree) -> tuple[list[Piece], list[Piece]]:
     """The affine pieces, and the others taken apart for their proxes, where they have any."""
-    affine, curved = [], []
+    affine: list[Piece] = []
+    curved: list[Piece] = []
     for piece in smooth:
         for part in take_apart(piece.function, piece.term, x, wants_prox=True):
             value = value_oracle(part.whole, piece.label, Vector(x))

@@ -48,7 +48,7 @@ def by_term(model: Model, form: Form, solution: Solution, *, certifies: bool) ->
 
     def grouped(entries: list[PyTree]) -> tuple[PyTree, ...]:
         pairs = list(zip(model.proximable, entries, strict=True))
-        groups = (tuple(v for p, v in pairs if p.term == term) for term in range(model.count))
+        groups = (tuple(v for p, v in pairs if p.term == term) for term in range(model.terms))
         return tuple(group[0] if len(group) == 1 else group or None for group in groups)
 
     return dataclasses.replace(solution, value=value, dual=grouped(duals), split=grouped(splits))
@@ -166,6 +166,6 @@ def _objective(model: Model, x: PyTree, splits: dict[Piece, PyTree], value: Arra
         own = at(piece.image(x))
         return own if piece.is_smooth else jnp.where(jnp.isfinite(own), own, at(splits[piece]))
 
-    total = lax.stop_gradient(sum(map(of, model.pieces))).astype(value.dtype)
+    total = lax.stop_gradient(jnp.asarray(sum(map(of, model.pieces)), value.dtype))
     is_usable = jnp.isfinite(total) & jnp.isfinite(value)
     return with_value(value, lax.stop_gradient(jnp.where(is_usable, total, value)))

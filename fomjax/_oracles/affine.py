@@ -61,7 +61,7 @@ def _check(whole: Oracle, linear: Oracle, name: str) -> Scalar:
     kinds = (*whole.in_types, *whole.out_types)
     epsilon = max(float(jnp.finfo(kind.dtype).eps) for kind in kinds)
     limit = max(epsilon**0.5, 2 * checks.DATA_ROUNDING)  # the map may work in float32 inside
-    u = Vector([random_like(jax.ShapeDtypeStruct(k.shape, k.dtype), 0) for k in whole.in_types])
+    u = random_like(Vector(list(whole.in_types)), 0)
     probe = checks.frozen((whole, linear, u))
     if not checks.is_concrete(probe) or control.is_manual():
         return call_compiled(_departure, probe) <= limit

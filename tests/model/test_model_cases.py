@@ -76,11 +76,11 @@ def market(days):
     return np.cov(returns.T), 1e-3 * rng.uniform(size=50), rng.dirichlet(np.full(50, 3.0))
 
 
-def portfolio(cov, mean, previous, cap):
+def portfolio(cov, mean, previous, cap, **options):
     risk = lambda w: 2.5 * w @ cov @ w - mean @ w
     caps = sets.box(-np.inf, cap).compose(SECTORS.astype(mean.dtype))
     return fom.minimize(
-        [risk, 5e-4 * functions.l1().shift(previous), sets.simplex(), caps], previous
+        [risk, 5e-4 * functions.l1().shift(previous), sets.simplex(), caps], previous, **options
     )
 
 
@@ -143,3 +143,39 @@ def test_transport_with_forbidden_routes():
 def test_a_linear_cost_with_no_solution(terms, status):
     with pytest.warns(fom.ConvergenceWarning, match=status.name):
         assert fom.minimize([lambda x: -x[0], *terms], np.zeros(2)).status == status
+
+
+def test_a_portfolio_resumes_from_an_infeasible_one_and_from_itself():
+    solve = jax.jit(lambda cap, state: portfolio(*market(250), cap, state=state))
+    cold = portfolio(*market(250), 0.21)
+    assert solve(0.21, cold.state).iterations < cold.iterations / 4
+    recovered = solve(0.21, solve(0.15, cold.state).state)
+    assert recovered.converged
+    np.testing.assert_allclose(recovered.x, cold.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("blur", [None, lambda x: (2 * x + jnp.roll(x, 1, 0)) / 3])
+def test_an_image_with_bounds(blur):
+    image, x = skimage.data.camera()[100:244:3, 200:344:3] / 255, cp.Variable((48, 48))
+    edges = 0.05 * functions.total_variation(isotropic=False)
+    found = fom.minimize([functions.least_squares(blur, image), edges, sets.box(0.2, 0.6)], image)
+    K = np.eye(48) if blur is None else np.asarray(blur(np.eye(48)))
+    variation = sum(cp.sum(cp.abs(cp.diff(x, axis=axis))) for axis in (0, 1))
+    best = optimum(cp.sum_squares(K @ x - image) / 2 + 0.05 * variation, x >= 0.2, x <= 0.6)
+    assert found.value == pytest.approx(best, rel=1e-6)
+    assert (found.x.min(), found.x.max()) == (0.2, 0.6)
+    np.testing.assert_allclose(found.dual[2][(found.x > 0.2) & (found.x < 0.6)], 0, atol=1e-6)
+
+
+def test_a_large_image_of_photon_counts():
+    counts = np.random.default_rng(0).poisson(skimage.data.camera()[::2, ::2] / 8.5)
+    counts = counts.astype(np.float32)
+    found = fom.minimize([functions.poisson(counts), 0.3 * functions.total_variation()], counts + 1)
+    # Any field y of vectors no longer than the weight gives the bound Σ min_x (1 + D*y)x − c·log x.
+    down, across = np.asarray(found.dual[1] / np.maximum(np.hypot(*found.dual[1]) / 0.3, 1), float)
+    slope = 1 - np.diff(down[:-1], axis=0, prepend=0, append=0)
+    slope -= np.diff(across[:, :-1], axis=1, prepend=0, append=0)
+    seen = counts > 0
+    bound = np.sum(counts[seen] * (1 - np.log(counts[seen] / slope[seen])))
+    assert found.converged and slope.min() > -1e-3
+    assert found.value == pytest.approx(bound, rel=1e-5)
