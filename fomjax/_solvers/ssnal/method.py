@@ -86,13 +86,14 @@ class Ssnal(Method):
     def certificate(self, state: Iterate) -> Certificate:
         scaling, (z, x) = state.start.scaling, state.z.tree
         scaled: Any = {"row_scales": scaling.z, "is_scaled": self.model.h.is_entrywise}
-        terms, scales = Scaled(self.model, scaling).terms, state.kept.scales
+        model, scales = Scaled(self.model, scaling), state.kept.scales
         kept = state.kept._replace(scales=scales._replace(primal=0 * scales.primal))  # excuses none
-        found = terms.certificate(x, state.y.tree.g, z, kept, **scaled)
+        found = model.terms.certificate(x, state.y.tree.g, z, kept, **scaled)
         # At 0 neither has a scale, and the residual alone shows that the point is optimal.
         is_zero = residual.has_vanished(tree.fast_norm((state.z, state.x)), state)
         excused = lambda error: jnp.where(is_zero, 0, error)
-        return found._replace(gap=excused(found.gap), violation=excused(found.violation))
+        violation = jnp.maximum(found.violation, residual.column_violation(model, state))
+        return found._replace(gap=excused(found.gap), violation=excused(violation))
 
     def split(self, x: Vector, dual: Vector, warm_state: SsnalState) -> Vector:
         scaling, rho = lax.stop_gradient(_balanced(warm_state))

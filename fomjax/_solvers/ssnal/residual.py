@@ -13,6 +13,9 @@ from jax import Array, lax
 from fomjax._base import tree
 from fomjax._base.scalars import ROUNDING, SUM_ROUNDING, ratio
 from fomjax._base.tree import Vector
+from fomjax._components.probing import term_sizes
+from fomjax._components.stopping.certificates import VANISHING_ROW
+from fomjax._components.stopping.no_solution import PROBES
 from fomjax._components.stopping.primal_dual import Norms
 from fomjax._solvers.ssnal.iterate import Iterate
 from fomjax._solvers.ssnal.model import Scaled
@@ -63,12 +66,32 @@ def rounding_error(norms: Norms, state: Iterate) -> Array:
     return jnp.where(norms.x <= eps**0.5 * state.kept.scales.primal, 1, SUM_ROUNDING * eps)
 
 
+def _hidden_terms(x_norm: Array, state: Iterate) -> Array:
+    """What may cancel inside y or ∇f, where those are 0 at the solution."""
+    scales, balance = state.kept.scales, state.subproblem.penalties.balance
+    of_f = tree.epsilon(x_norm) ** 0.25 * state.start.curvature * scales.primal
+    return jnp.minimum(balance * x_norm, scales.dual) + of_f
+
+
+def column_violation(model: Scaled, state: Iterate) -> Array:
+    """The worst entry of ∇f + K*y over its own terms, as `row_violation` is for the rows.
+
+    A variable with small terms may have a slope that no norm shows, and a long way to go.
+    """
+    (y, of_h), A = state.y.tree, model.terms.A
+    of_f, H = model.linearised_gradient(state.x)
+    dual = _without_rounding(of_f + of_h + A.adjoint(y), of_h)
+    sizes = term_sizes(A.adjoint, y, PROBES) + term_sizes(H, state.x, PROBES)
+    whole = tree.fast_norm(sizes) + _hidden_terms(tree.fast_norm(state.x), state)
+    least = VANISHING_ROW * whole / max(tree.size(sizes), 1) ** 0.5
+    share = lambda miss, size, own: ratio(jnp.abs(miss), size + jnp.abs(own) + least)
+    return tree.largest(jax.tree.map(share, dual, sizes, of_h))
+
+
 def residual(norms: Norms, state: Iterate) -> Array:
-    eps, scales, sub = tree.epsilon(state.x), state.kept.scales, state.subproblem
+    eps, sub = tree.epsilon(state.x), state.subproblem
     primal = ratio(norms.primal, norms.x + norms.primal)
     primal = jnp.where(has_vanished(norms.x + norms.primal, state), 0, primal)
-    # Where y is 0 at the solution, the terms that cancel in it count.
-    hidden = jnp.minimum(sub.penalties.balance * norms.x, scales.dual)
-    dual = ratio(norms.dual, norms.y + hidden + eps**0.25 * state.start.curvature * scales.primal)
+    dual = ratio(norms.dual, norms.y + _hidden_terms(norms.x, state))
     error = jnp.maximum(primal, dual) + eps
     return jnp.where(norms.x > GROWING * sub.norms.x, jnp.maximum(error, 1), error)
