@@ -27,13 +27,14 @@ TERMS = {
     "fista": {"f": BOWL, "g": L1},
     "sfista": {"f": BOWL, "g": L1, "A": None, "h": L1},
     "adlpmm": {"f": BOWL, "g": L1, "A": None},
+    "ssnal": {"f": BOWL, "g": L1, "A": None, "h": L1},
     "fdpg": {"f": BOWL, "g": L1, "A": None},
     "nested_fista": {"phi": functions.max(), "f": jnp.square, "g": L1, "A": None},
 }
 WITH_A = [name for name in ALL if "A" in TERMS[name]]
-BY_GRADIENT = [(name, "f") for name in (*GRADIENT, "prox_subgradient", "comd", "fdpg")]
+BY_GRADIENT = [(name, "f") for name in (*GRADIENT, "prox_subgradient", "comd", "fdpg", "ssnal")]
 BY_PROX = [(name, "g") for name in ALL if name != "comd"]
-BY_PROX += [("sfista", "h"), ("adlpmm", "f"), ("nested_fista", "phi")]
+BY_PROX += [("sfista", "h"), ("ssnal", "h"), ("adlpmm", "f"), ("nested_fista", "phi")]
 VECTOR_VALUED = [("nested_fista", "f"), ("comd", "constraints")]
 
 

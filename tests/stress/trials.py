@@ -31,8 +31,17 @@ MODELS = {
         ("inequalities", "ridge"),
     ],
 }
+MODELS["minimize"] = [*MODELS["ssnal"], ("squares", "nonnegative"), ("absolute", "ridge")]
 EDGES = [("poisson", "nonnegative"), ("entropy", "nonnegative")]
-for _name in ("prox_subgradient", "prox_gradient", "fista", "sfista", "nested_fista", "ssnal"):
+for _name in (
+    "prox_subgradient",
+    "prox_gradient",
+    "fista",
+    "sfista",
+    "nested_fista",
+    "ssnal",
+    "minimize",
+):
     MODELS[_name] += EDGES
 
 
@@ -59,6 +68,8 @@ def solve(name, h, g, p, state=None):
         return fom.comd(
             loss.compose(p.M) + penalty, sets.euclidean_ball(p.radius), p.x0, state=state
         )
+    if name == "minimize":
+        return fom.minimize([loss.compose(p.M), penalty], p.x0, state=state)
     if name == "ssnal" and h in ("squares", "logistic"):
         return fom.ssnal(loss.compose(p.M), None, None, penalty, p.x0, state=state)
     if name == "ssnal":
@@ -87,6 +98,8 @@ def _solve_with_edges(name, h, p, state):
     if name == "nested_fista":
         total, inner = functions.zero().tilt(1.0), lambda x: f(x)[None]
         return fom.nested_fista(total, inner, sets.nonnegative(), None, p.x0, max_iter=1000)
+    if name == "minimize":
+        return fom.minimize([f, sets.nonnegative()], p.x0, state=state)
     between = (None, None) if name in ("sfista", "ssnal") else ()
     return getattr(fom, name)(f, *between, sets.nonnegative(), p.x0, state=state)
 

@@ -18,7 +18,7 @@ VERDICTS = ["right", "NaN", "wrong"]
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("solvers", nargs="*", default=IMPLICIT)
+    parser.add_argument("solvers", nargs="*", default=[*IMPLICIT, "minimize"])
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -50,6 +50,8 @@ def solve(name, family, p, b, w, lam):
         f = fom.Function(f, grad_conj=lambda v: times_blocks(inverse, back(v)).reshape(v.shape))
     terms = {
         "sfista": (f, g, A, None),
+        "ssnal": (f, g, A, None) if family == "filter" else (f, None, None, g),
+        "minimize": ([f, g.compose(A)],),
         "adlpmm": (loss, g, A) if family == "filter" else (g, loss, M),
         "fdpg": (f, g, A),
         "nested_fista": (total, lambda x: f(x)[None], g, A),
