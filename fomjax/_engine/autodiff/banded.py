@@ -59,7 +59,7 @@ def _solve(M: Map, b: Vector) -> tuple[Vector, Array]:
 
     def separate(z: Array) -> Vector:
         parts = z[::2].reshape(x.shape), z[1::2][: dual.size].reshape(dual.shape)
-        return structure.unflatten(parts)
+        return jax.tree.unflatten(structure, parts)
 
     def probe(colour: Array) -> tuple[Array, Array]:
         z = (index % WIDTH == colour).astype(x.dtype)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax._base import control, tree
-from fomjax._base.tree import Map, PyTree, Vector
+from fomjax._base.tree import Map, PyTree, Scalar, Vector
 from fomjax._engine.autodiff import banded, least_squares
 from fomjax._engine.autodiff.fixed_point import Jacobian, SymmetricForm, primal
 from fomjax._engine.autodiff.krylov import Lanczos, lengths, minres
@@ -157,7 +157,9 @@ def _refine(
         x_norm, x_change = lengths(primal(u), primal(change))
 
         allowed = limits.error * x_norm + ROUNDING * eps * u_norm
-        bound = tree.where(is_direct, jnp.inf, residual * jnp.maximum(lanczos.inverse_norm, 1))
+        bound: Scalar = tree.where(
+            is_direct, jnp.inf, residual * jnp.maximum(lanczos.inverse_norm, 1)
+        )
         bounded = met & (old.number == 0) & (bound <= allowed)
         # A run that does not end is held up by a dual that is barely determined.
         steady = (x_change <= allowed) & (~met | (u_change <= limits.error * u_norm))

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from fomjax._base import control, tree
 from fomjax._base.scalars import first_usable
-from fomjax._base.tree import Vector
+from fomjax._base.tree import Scalar, Vector
 from fomjax._engine.autodiff import banded
 from fomjax._engine.autodiff.fixed_point import FixedPointResidual, Jacobian, SymmetricForm, primal
 from fomjax._engine.autodiff.krylov import Lanczos, length, lengths, minres
@@ -97,7 +97,7 @@ def _search(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
         error = length(r)
         direct, is_direct = banded.solve(M, r, old.running & budget.try_banded)
         # Such a matrix may be so ill-conditioned that the usual goal is met on the wrong piece.
-        goal = tree.where(is_direct, ROUNDING * eps, usual_goal)
+        goal: Scalar = tree.where(is_direct, ROUNDING * eps, usual_goal)
         needed = old.running & ~(error <= goal)
         r *= tree.where(is_direct, False, needed)
 
@@ -110,7 +110,7 @@ def _search(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
         # Among many solutions, a step from a rounding error only drifts along their set.
         needed &= ~(is_rounding & (lanczos.inverse_norm * SHIFT * eps >= NEAR_NULL))
         step = tree.where(is_direct, direct, M.recover(r, lanczos.u)) * needed
-        overshoot = tree.where(is_direct, BANDED_OVERSHOOT, OVERSHOOT)
+        overshoot: Scalar = tree.where(is_direct, BANDED_OVERSHOOT, OVERSHOOT)
         t, after = _step_length(
             lambda t: length(residual(old.u - step * t)), error + goal, overshoot
         )
@@ -131,9 +131,9 @@ def _search(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
         # Among hundreds of direct steps, one may be short by chance on a wrong piece.
         near = old.trusted | (near & tree.where(is_direct, error <= usual_goal, True))
         krylov_steps = old.krylov_steps + near * steps
-        cost = old.cost + tree.where(
-            is_direct, BANDED_COST, jnp.where(steps < most, 1, UNFINISHED_COST)
-        )
+        by_minres = jnp.where(steps < most, 1, UNFINISHED_COST)
+        added: Scalar = tree.where(is_direct, BANDED_COST, by_minres)
+        cost = old.cost + added
         has_budget = (krylov_steps < budget.krylov_steps) & (cost < MAX_STEPS)
         return _Search(
             u=u,
