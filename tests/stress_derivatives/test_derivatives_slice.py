@@ -57,3 +57,9 @@ def test_differences_of_cvxpy_s_solutions_agree_with_the_formulas(family, seed):
     expected = sum(np.dot(J, t) for J, t in zip(jacobians, p.tangent, strict=True))
     difference = (solution(1e-3) - solution(-1e-3)) / 2e-3
     assert np.linalg.norm(difference - expected) < 1e-2 * np.linalg.norm(expected)
+
+
+def test_a_point_that_newton_left_for_a_better_one_is_not_differentiated():
+    """The solver's answer to this trend filter is near the solution, but has a wrong knot."""
+    results = list(trials.run("adlpmm", "filter", 600, "float32", [3]))
+    assert [verdict for verdict, *_ in results] == ["right", "right"]

@@ -52,12 +52,14 @@ class _Search(NamedTuple):
     """The latest point u, and the point to differentiate at if `trusted`. Both are less the start.
 
     Attributes:
+        kept_error: The least residual of a point near the solution, which is the one kept.
         krylov_steps: Those since a point was first trusted.
         cost: The Newton steps, as they count toward `MAX_STEPS`.
     """
 
     u: Vector
     kept: Vector
+    kept_error: Array
     trusted: Array
     krylov_steps: Array
     cost: Array
@@ -129,23 +131,24 @@ def _search(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
         distance, x_norm = lengths(primal(step), primal(origin + old.u))
         near = ~diverged & (distance <= limits.distance * budget.tol_ratio * x_norm)
         # Among hundreds of direct steps, one may be short by chance on a wrong piece.
-        near = old.trusted | (near & tree.where(is_direct, error <= usual_goal, True))
-        krylov_steps = old.krylov_steps + near * steps
+        near &= tree.where(is_direct, error <= usual_goal, True) & (error < old.kept_error)
+        krylov_steps = old.krylov_steps + (old.trusted | near) * steps
         by_minres = jnp.where(steps < most, 1, UNFINISHED_COST)
         added: Scalar = tree.where(is_direct, BANDED_COST, by_minres)
         cost = old.cost + added
         has_budget = (krylov_steps < budget.krylov_steps) & (cost < MAX_STEPS)
         return _Search(
             u=u,
-            kept=tree.where(arrived, u, tree.where(near & ~old.trusted, old.u, old.kept)),
-            trusted=arrived | near,
+            kept=tree.where(arrived, u, tree.where(near, old.u, old.kept)),
+            kept_error=jnp.where(near, error, old.kept_error),
+            trusted=old.trusted | arrived | near,
             krylov_steps=krylov_steps,
             cost=cost,
             running=~arrived & has_budget & jnp.isfinite(error),
         )
 
     zero, no_cost = tree.zeros_like(origin), jnp.zeros((), dtype)
-    start = _Search(zero, zero, ~wanted, krylov_steps=jnp.int32(0), cost=no_cost, running=wanted)
+    start = _Search(zero, zero, no_cost + jnp.inf, ~wanted, jnp.int32(0), no_cost, running=wanted)
     end = control.while_loop(lambda search: search.running, advance, start)
     return end.kept, end.trusted
 
