@@ -345,7 +345,7 @@ def test_a_state_from_elsewhere(name, solutions):
     assert len({type(solution.state) for solution in solutions.values()}) == len(ALL)
     for state in (other.state, "warm", *([own, own.x] if name == "fista" else [])):
         refused(r"^state must be the \.state of an earlier", call, name, state=state)
-    refused(r"^state .* shape \(3,\) .* \(2,\)", call, name, state=own.state, x0=np.zeros(2))
+    refused(r"^state .* shape \(2,\), .* \[\(3,\)", call, name, state=own.state, x0=np.zeros(2))
     refused(r"^x0 is a Solution: pass its \.x", call, name, x0=own)
 
 
@@ -358,7 +358,7 @@ def test_checks_on_values_add_nothing_to_a_compiled_solve(name, monkeypatch):
 
     checked = program()
     for check in ("require", "require_finite"):
-        monkeypatch.setattr(fom._checks, check, lambda *args: True)
-    monkeypatch.setattr(fom._solvers.terms, "check_maps", lambda *args: None)
-    monkeypatch.setattr(fom._solvers.Linear, "_check", lambda *args: None)
+        monkeypatch.setattr(fom._base.checks, check, lambda *args: True)
+    monkeypatch.setattr(fom._oracles.smooth, "check_maps", lambda *args: None)
+    monkeypatch.setattr(fom._oracles.linear.Linear, "_check", lambda *args: None)
     assert program() == checked

@@ -27,6 +27,8 @@ def group_l1(groups: PyTree, weights: Any = 1.0) -> Function:
     """
     partition = Groups(groups)
     weights = inputs.weights(checks.as_array(weights, "weights"))
+    if weights.shape[1:] == (1,):  # a column
+        weights = checks.compute(lambda w: w[:, 0], weights)
     if weights.ndim:
         if weights.ndim > 1 or len(weights) <= partition.labels[-1]:
             raise ValueError(

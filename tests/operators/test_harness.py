@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from fomjax._base.tree import Vector
-from fomjax._oracles.proximable import Proximable
+from fomjax._solvers.prox_gradient import Penalty
 from fomjax._tracing.entrywise import entrywise_prox, is_entrywise
 from tests.operators.table import each, quick
 
@@ -227,7 +227,7 @@ def test_a_prox_that_keeps_entries_apart_takes_a_step_for_each(row):
     if not np.array_equal(mixed, np.where(mask, p, p[::-1])):
         return
     v = Vector(jnp.asarray(x[18]))
-    prox = Proximable(row.entry(row.values()), "g", v).prox
+    prox = Penalty(row.entry(row.values()), "g", v).prox
     assert is_entrywise(prox)
     found = quick(lambda v: entrywise_prox(prox, v, Vector(np.where(mask, ALPHA, 5.0))))(v).tree
     expected = np.where(mask, p[18], evaluate(row, x, alpha=5.0)[0][18])

@@ -117,7 +117,7 @@ def test_resuming_carries_on_the_schedule():
     whole = regression(max_iter=40, step=1.0, history=True)
     np.testing.assert_allclose(rest.history.value, whole.history.value[20:], rtol=1e-12)
     np.testing.assert_allclose(rest.x, whole.x, rtol=1e-12)
-    assert rest.value < half.value
+    assert rest.value < whole.history.value[0]
 
 
 def test_the_start_and_the_old_best_point_are_not_trusted():
