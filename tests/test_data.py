@@ -12,6 +12,7 @@ import fomjax as fom
 from fomjax import functions, sets
 from fomjax._base.tree import Vector
 from fomjax._oracles.linear import Linear
+from fomjax._tracing.affine import is_affine
 from fomjax._tracing.capture import Oracle, pack
 
 
@@ -145,4 +146,4 @@ def test_an_adjoint_from_a_rounded_copy_of_the_matrix():
     ],
 )
 def test_a_narrowing_cast_is_not_affine(dtype, function, affine):
-    assert Oracle(function, jnp.zeros(3, dtype)).program.is_affine(slice(None)) == affine
+    assert is_affine(Oracle(function, jnp.zeros(3, dtype)).program, slice(None)) == affine

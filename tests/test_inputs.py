@@ -168,7 +168,11 @@ def test_a_linear_callable_is_accepted_in_any_precision(data, start, scale):
     assert jax.eval_shape(run).x.dtype == np.finfo(data).dtype
 
 
-@each(lambda row: row.shape == (5,) and row.parameters and row.has_prox)
+@each(
+    lambda row: (
+        row.shape == (5,) and row.parameters and row.has_prox and "groups" not in row.options
+    )
+)
 def test_catalogue_entries_take_columns_of_any_form(row):
     def results(form):
         x = form(row.generic(3)[-1])

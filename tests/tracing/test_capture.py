@@ -7,6 +7,7 @@ import pytest
 
 import fomjax as fom
 from fomjax._tracing import capture
+from fomjax._tracing.affine import is_affine
 from fomjax._tracing.capture import Oracle
 from tests.solvers import models
 
@@ -131,7 +132,7 @@ M = np.arange(6.0).reshape(2, 3)
     ],
 )
 def test_quadratics_are_recognised_and_nothing_else(f, quadratic):
-    assert Oracle(jax.grad(f), np.ones(3)).program.is_affine(slice(None)) == quadratic
+    assert is_affine(Oracle(jax.grad(f), np.ones(3)).program, slice(None)) == quadratic
 
 
 def test_a_transposed_product_is_turned_round():
