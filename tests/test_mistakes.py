@@ -167,6 +167,7 @@ OWN_OPTIONS = {
     "fista": {"step": STEP, "restart": ["gradient"], "monotone": [1]},
     "sfista": {"step": STEP, "restart": ["no"], "monotone": [None], "mu": [0, "auto"]},
     "adlpmm": {"rho": [0, np.inf, "auto"], "restart": ["no"]},
+    "ssnal": {},
     "fdpg": {"step": STEP, "restart": ["no"], "y0": [spoilt(X0, np.nan)]},
     "nested_fista": {"inner_max_iter": [0, 1.5], "inner_tol": [-1.0, "auto"]},
 }

@@ -18,6 +18,7 @@ from tests.stress_derivatives import problems, trials
         ("sfista", "filter", 1500, "float64", 2, 0),
         ("sfista", "filter", 600, "float32", 6, 2),
         ("nested_fista", "group lasso", 32, "float64", 3, 0),
+        ("ssnal", "lasso", 16, "float64", 12, 0),
     ],
 )
 def test_no_derivative_is_wrong(name, family, size, dtype, count, most_nan):

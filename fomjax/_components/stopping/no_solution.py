@@ -39,15 +39,16 @@ MARGIN = 0.5
 def _cleaned(v: Vector) -> Vector:
     """With largest entry 1."""
     v = v / first_usable(tree.largest(v), 1)
-    return _zero_within(v, ones_like(v) * tree.epsilon(v) ** NEGLIGIBLE)
+    return zero_within(v, ones_like(v) * tree.epsilon(v) ** NEGLIGIBLE)
 
 
-def _zero_within(v: Vector, bound: Vector) -> Vector:
+def zero_within(v: Vector, bound: Vector) -> Vector:
+    """v, less its entries that are within the bound."""
     return jax.tree.map(lambda entry, most: jnp.where(jnp.abs(entry) <= most, 0, entry), v, bound)
 
 
 def _without_rounding(sums: Vector, terms: Vector) -> Vector:
-    return _zero_within(sums, terms * (LONG_SUM_ROUNDING * tree.epsilon(sums)))
+    return zero_within(sums, terms * (LONG_SUM_ROUNDING * tree.epsilon(sums)))
 
 
 def _is_rounding(sums: Vector, terms: Vector) -> Array:
@@ -61,7 +62,7 @@ def _normal(term: Any, inside: Vector, y: Vector, length: Array) -> tuple[Vector
     outside = inside + reach * y
     furthest = term.into_domain(outside)
     moduli = jax.tree.map(jnp.abs, y)
-    return _zero_within((outside - furthest) / reach, moduli * (SUM_ROUNDING * eps)), furthest
+    return zero_within((outside - furthest) / reach, moduli * (SUM_ROUNDING * eps)), furthest
 
 
 def infeasibility(terms: ThreeTerms, x: Vector, z: Vector, y: Vector) -> tuple[Array, Vector]:
@@ -128,7 +129,7 @@ def is_descent_ray(terms: ThreeTerms, x: Vector, d: Vector) -> Array:
     A, d, eps = terms.A, _cleaned(d), tree.epsilon(d)
     z = terms.g.into_domain(A.forward(x))
     d, of_h, h_size = _recession(terms.h, terms.h.into_domain(x), d)
-    d = _zero_within(d, ones_like(d) * eps**NEGLIGIBLE)
+    d = zero_within(d, ones_like(d) * eps**NEGLIGIBLE)
     sizes = term_sizes(A.forward, d, PROBES)
     image = _without_rounding(A.forward(d), sizes)
     allowed, of_g, g_size = _recession(terms.g, z, image)

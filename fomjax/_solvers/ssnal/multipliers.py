@@ -63,7 +63,8 @@ def _is_solved(model: Model, state: Iterate, norms: Norms, gradient_norm: Array)
     if not newton.is_factored(model, state.x):
         allowed = jnp.fmax(allowed, ROUGHNESS * norms.y * (norms.primal / norms.x))
     allowed = jnp.where(is_diverging(norms, sub.norms), 0, allowed)  # y may be a certificate
-    is_rounding = gradient_norm <= SUM_ROUNDING * eps * (norms.y + rho * norms.x)
+    terms = norms.y + tree.fast_norm(state.y) + rho * norms.x
+    is_rounding = gradient_norm <= SUM_ROUNDING * eps * terms
     is_stuck = is_rounding & (gradient_norm > STEADY * sub.gradient_norm)
     return is_stuck | (gradient_norm <= allowed + ROUNDING * eps * norms.y)
 

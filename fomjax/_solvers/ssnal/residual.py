@@ -14,19 +14,21 @@ from fomjax._base import tree
 from fomjax._base.scalars import ROUNDING, SUM_ROUNDING, ratio
 from fomjax._base.tree import Vector
 from fomjax._components.probing import term_sizes
+from fomjax._components.stopping import no_solution
 from fomjax._components.stopping.certificates import VANISHING_ROW
-from fomjax._components.stopping.no_solution import PROBES
 from fomjax._components.stopping.primal_dual import Norms
 from fomjax._solvers.ssnal.iterate import Iterate
 from fomjax._solvers.ssnal.model import Scaled
 
+SETTLED = 0.75
+"""A violation that changes its multiplier by less than this power of ε of it counts as none."""
 GROWING = 1.03
 """An x that has grown by this since the last update is held back by σ, and may have far to go."""
 
 
-def _without_rounding(sums: Vector, terms: Vector) -> Vector:
-    share = ROUNDING * tree.epsilon(sums)
-    return jax.tree.map(lambda s, t: jnp.where(jnp.abs(s) <= share * jnp.abs(t), 0, s), sums, terms)
+def _without_rounding(sums: Vector, terms: Vector, share: float = 0.0) -> Vector:
+    share = share or ROUNDING * tree.epsilon(sums)
+    return no_solution.zero_within(sums, jax.tree.map(lambda t: share * jnp.abs(t), terms))
 
 
 def measure(model: Scaled, state: Iterate, f_terms: Array) -> tuple[Norms, Vector]:
@@ -37,7 +39,8 @@ def measure(model: Scaled, state: Iterate, f_terms: Array) -> tuple[Norms, Vecto
     """
     Kx, (y, of_h) = model.forward(state.x), state.y.tree
     of_f = model.terms.gradient(state.x)
-    primal = _without_rounding(Kx - state.z, state.y / state.subproblem.penalties.rho)
+    shift, settled = state.y / state.subproblem.penalties.rho, tree.epsilon(Kx) ** SETTLED
+    primal = _without_rounding(Kx - state.z, shift, settled)
     dual = _without_rounding(of_f + of_h + model.terms.A.adjoint(y), of_h)
     x_norm, y_norm, primal_norm, dual_norm = map(tree.fast_norm, (Kx, y, primal, dual))
     return Norms(x_norm, y_norm + dual_norm + f_terms, primal_norm, dual_norm), dual
@@ -81,7 +84,9 @@ def column_violation(model: Scaled, state: Iterate) -> Array:
     (y, of_h), A = state.y.tree, model.terms.A
     of_f, H = model.linearised_gradient(state.x)
     dual = _without_rounding(of_f + of_h + A.adjoint(y), of_h)
-    sizes = term_sizes(A.adjoint, y, PROBES) + term_sizes(H, state.x, PROBES)
+    sizes = term_sizes(A.adjoint, y, no_solution.PROBES) + term_sizes(
+        H, state.x, no_solution.PROBES
+    )
     whole = tree.fast_norm(sizes) + _hidden_terms(tree.fast_norm(state.x), state)
     least = VANISHING_ROW * whole / max(tree.size(sizes), 1) ** 0.5
     share = lambda miss, size, own: ratio(jnp.abs(miss), size + jnp.abs(own) + least)
