@@ -172,7 +172,8 @@ def test_a_large_image_of_photon_counts():
     counts = counts.astype(np.float32)
     found = fom.minimize([functions.poisson(counts), 0.3 * functions.total_variation()], counts + 1)
     # Any field y of vectors no longer than the weight gives the bound Σ min_x (1 + D*y)x − c·log x.
-    down, across = np.asarray(found.dual[1] / np.maximum(np.hypot(*found.dual[1]) / 0.3, 1), float)
+    y = np.asarray(found.dual[1], float)
+    down, across = y / np.maximum(np.hypot(*y) / 0.3, 1)
     slope = 1 - np.diff(down[:-1], axis=0, prepend=0, append=0)
     slope -= np.diff(across[:, :-1], axis=1, prepend=0, append=0)
     seen = counts > 0
