@@ -50,7 +50,8 @@ def read(output, sentence):
 
 def test_every_script_has_a_test():
     assert SCRIPTS
-    assert [name for name in SCRIPTS if f"test_{name}" not in globals()] == []
+    tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/test_*examples.py"))
+    assert [name for name in SCRIPTS if f"def test_{name}(run)" not in tests] == []
 
 
 def test_denoising_weight(run):

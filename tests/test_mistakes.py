@@ -275,8 +275,11 @@ NOT_LINEAR = {
 
 @pytest.mark.parametrize("kind", NOT_LINEAR)
 def test_a_map_that_is_not_linear(kind):
-    for use in HOLDERS.values():
-        refused("^A is not linear.*shift", use, NOT_LINEAR[kind])
+    for holder, use in HOLDERS.items():
+        if holder != "compose":
+            refused("^A is not linear.*shift", use, NOT_LINEAR[kind])
+        elif "affine" not in kind:
+            refused("^A is not linear or affine", use, NOT_LINEAR[kind])
 
 
 @pytest.mark.parametrize(("name", "term"), BY_GRADIENT + VECTOR_VALUED)

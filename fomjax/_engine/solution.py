@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import dataclasses
 import enum
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -131,11 +134,26 @@ _USE_FLOAT64 = (
 )
 
 
+_CALLER = contextvars.ContextVar("caller", default=("", ""))
+
+
+@contextlib.contextmanager
+def called_by(name: str, alternative: str) -> Iterator[None]:
+    """Let warnings name the front end that the user called, and add what it offers when slow."""
+    token = _CALLER.set((name, alternative))
+    try:
+        yield
+    finally:
+        _CALLER.reset(token)
+
+
 def warn_unconverged(solver: str, solution: Any, tol: float) -> None:
     """Say how an `Outcome` ended, how near it is if that is known, and what to try."""
     status, error = Status(int(solution.status)), float(solution.error)
+    caller, alternative = _CALLER.get()
+    name = f"{caller} (by {solver})" if caller else solver
     message = (
-        f"{solver} ended with {status.name} after {int(solution.iterations)} iterations "
+        f"{name} ended with {status.name} after {int(solution.iterations)} iterations "
         f"(residual {float(solution.residual):.2g}, tol {tol:.2g}). "
     )
     is_near = status <= Status.STALLED and error <= GOOD
@@ -143,6 +161,8 @@ def warn_unconverged(solver: str, solution: Any, tol: float) -> None:
         message += f"The objective is within about {error:.0e} of the optimum, relatively. "
     advice = _NONE_MET if (solver, status) == ("comd", Status.INFEASIBLE) else _ADVICE[status]
     message += _NEARER if is_near and status is Status.MAX_ITER else advice
+    if status is Status.MAX_ITER and not is_near:
+        message += alternative
     if solution.residual.dtype == np.float32 and status <= Status.LINE_SEARCH_FAILED:
         message += _USE_FLOAT64
     warnings.warn(message, ConvergenceWarning, stacklevel=depth_of_caller())

@@ -15,7 +15,7 @@ import jax
 from fomjax._base import checks, control, tree, variables
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._engine.options import Callback, spell_checked
-from fomjax._engine.solution import Solution
+from fomjax._engine.solution import Solution, called_by
 from fomjax._model.choice import Choice, choose
 from fomjax._model.merging import merge
 from fomjax._model.reading import Model, Piece, read
@@ -42,6 +42,9 @@ _SOLVERS: dict[str, Callable[..., Any]] = {
     "sfista": sfista,
     "ssnal": ssnal,
 }
+_TRY_NEWTON = (
+    ' If it is convex, method="ssnal" withstands bad conditioning, and gives certificates.'
+)
 
 
 def _variables(x0: PyTree) -> variables.Parts:
@@ -113,7 +116,8 @@ def minimize(
     with (parts := _variables(x0)).in_use() as x:
         model, choice, form = plan(objective, x, method)
         try:
-            solution = _SOLVERS[choice.method](*form.arguments, x, **options)
+            with called_by("minimize", "" if choice.method == "ssnal" else _TRY_NEWTON):
+                solution = _SOLVERS[choice.method](*form.arguments, x, **options)
         except (TypeError, ValueError):
             model.check_shapes()  # which names the term, where the solver would name its f or g
             raise

@@ -15,13 +15,12 @@ from fomjax._base.node import Node
 from fomjax._base.random import random_like
 from fomjax._base.scalars import first_usable
 from fomjax._base.tree import PyTree, Vector
+from fomjax._oracles.affine import FAR, linear_and_offset
 from fomjax._oracles.user import capture, same_space, scalar_like, widen
+from fomjax._terms.affine import AffineMap
 from fomjax._terms.function import Function
 from fomjax._terms.linear import LinearMap, as_linear_map, derived_adjoint
 from fomjax._tracing.capture import Layout, call_compiled
-
-FAR = 1024
-"""The test of linearity goes this far out, which shows a map that saturates."""
 
 
 class Linear(Node):
@@ -117,7 +116,7 @@ def check_maps(f: Function, name: str, like: Vector) -> None:
     watched = jax.tree.map(lambda p: _Watched(p, met) if is_doubtful(p) else p, f, is_leaf=is_map)
     capture(name, lambda x: watched._value(x.tree), like)
     for A, x in met:
-        Linear(A, "A", Vector(x))
+        (linear_and_offset if isinstance(A, AffineMap) else Linear)(A, "A", Vector(x))
 
 
 class _Watched(LinearMap):

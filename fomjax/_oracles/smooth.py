@@ -17,8 +17,10 @@ from fomjax._base import control, tree
 from fomjax._base.node import Node
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._oracles import user
+from fomjax._oracles.affine import linear_and_offset, offset_by
 from fomjax._oracles.linear import Linear, check_maps
 from fomjax._oracles.user import capture, same_space, scalar
+from fomjax._terms.affine import AffineMap
 from fomjax._terms.function import Function
 from fomjax._terms.linear import Dense
 from fomjax._tracing import edges, products
@@ -236,6 +238,9 @@ def smooth_term(f: Any, name: str, like: Vector, *, extrapolates: bool = True) -
     """The cheapest arrangement that the structure of f allows."""
     f = user.finite_function(f, name)
     supplied, (outer, linear) = f._has("grad"), f._split()
+    if isinstance(linear, AffineMap):
+        linear, offset = linear_and_offset(linear, "A", like)
+        outer = offset_by(outer, offset)
     both = gradient_oracle(f if linear is None else outer.compose(linear), name, like)
     if not supplied and is_affine(both.program, slice(1, None)):
         return Quadratic(both, supplied)

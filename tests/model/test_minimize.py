@@ -140,7 +140,7 @@ def test_no_derivative_at_all_with_diff_none():
 
 def test_the_value_is_the_objective_at_x_even_when_unfinished():
     terms = [NEAR, L1.compose(A), sets.point(5.0).compose(jnp.sum)]
-    with pytest.warns(fom.ConvergenceWarning):
+    with pytest.warns(fom.ConvergenceWarning, match=r"^minimize \(by adlpmm\).*ssnal"):
         found = fom.minimize(terms, ZERO, method="adlpmm", max_iter=3)
     assert found.infeasibility > 0.01
     assert found.value == pytest.approx(float(NEAR(found.x)) + np.abs(A @ found.x).sum())
@@ -167,3 +167,10 @@ def test_a_model_as_the_start(library):
     close(soft(w - residual @ A, 1.0), w)
     close(found.dual[1].ravel(), -residual @ A)
     assert (w == 0).any()
+
+
+@pytest.mark.parametrize("loss", [functions.softplus(), functions.softplus() + NEAR.shift(1.0)])
+def test_a_named_solver_takes_an_affine_callable_in_compose(loss):
+    solution = fom.fista(loss.compose(lambda x: A[:4] @ x - B[:4]), sets.box(-1, 1), ZERO)
+    slope = loss.grad(A[:4] @ solution.x - B[:4]) @ A[:4]
+    close(jnp.clip(solution.x - slope, -1, 1), solution.x)
