@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -51,17 +51,20 @@ class Semismooth(Scalable):
         linearised: (v, steps) ↦ `block_prox` there, and an element of its generalised Jacobian.
     """
 
+    _static: ClassVar = (*Scalable._static, "_is_divided")
+
     def __init__(self, g: Any, name: str, like: Vector) -> None:
         super().__init__(g, name, like)
+        self._is_divided = self.has_blocks  # which a copy in other units could not tell
         self.linearised = linearised(self.block_prox, like, ones_like(like) * scalar_like(like))
 
     def pool(self, sizes: Vector) -> Vector:
-        if self.has_blocks:
+        if self._is_divided:
             return super().pool(sizes)
         mean = tree.total(sizes) / max(tree.size(sizes), 1)
         return jax.tree.map(lambda leaf: jnp.zeros_like(leaf) + mean, sizes)
 
     def block_prox(self, v: Vector, steps: Vector) -> Vector:
-        if self.has_blocks:
+        if self._is_divided:
             return super().block_prox(v, steps)
         return self.prox(v, tree.largest(steps))

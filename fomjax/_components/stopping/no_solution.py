@@ -6,10 +6,12 @@ whose entries differ from the given ones by little more than rounding. So no cho
 solution however far away, can pass for the lack of one.
 
 The candidates should be in units that even out A, where a negligible entry can be told by its size.
+The `terms` are `ThreeTerms` whose g and h can `pool` sizes over their blocks.
 """
 
 from __future__ import annotations
 
+import operator
 from typing import Any
 
 import jax
@@ -32,6 +34,8 @@ NEGLIGIBLE = 0.65
 BEYOND, IN_RANGE = 0.75, 0.9
 """As powers of the largest number: a length that stands for infinity, being past 1e20 even in
 float32, and the largest value that may be met on the way."""
+NEARER = 1 / 3
+"""From this power of 1/ε away, a projection's rounding errors are well within the margin."""
 MARGIN = 0.5
 """The inequality that a certificate proves must hold by this power of ε of its terms."""
 
@@ -55,29 +59,39 @@ def _is_rounding(sums: Vector, terms: Vector) -> Array:
     return tree.largest(_without_rounding(sums, terms)) == 0
 
 
-def _normal(term: Any, inside: Vector, y: Vector, length: Array) -> tuple[Vector, Vector]:
-    """The part of y along which the term's domain is bounded, and the furthest point that way."""
+def _spread(term: Any, v: Vector) -> Vector:
+    """The size at which a projection that moves by v rounds each entry of a block."""
+    return term.pool(jax.tree.map(jnp.abs, v))
+
+
+def _normal(term: Any, inside: Vector, y: Vector, length: Array) -> tuple[Vector, Array, Array]:
+    """The part of y along which the term's domain is bounded, its support there, and its terms.
+
+    Only a projection from afar shows that the domain is bounded, but for a cone its rounding errors
+    are as large as `length`. So the support is also read from nearer by, and the larger counts.
+    """
     eps = tree.epsilon(y)
-    reach = length / eps
-    outside = inside + reach * y
-    furthest = term.into_domain(outside)
-    moduli = jax.tree.map(jnp.abs, y)
-    return zero_within((outside - furthest) / reach, moduli * (SUM_ROUNDING * eps)), furthest
+    reaches = length * jnp.array([1 / eps, eps**-NEARER], length.dtype)
+    ends = lax.map(lambda reach: term.into_domain(inside + reach * y), reaches)
+    furthest, nearer = (jax.tree.map(operator.itemgetter(i), ends) for i in (0, 1))
+    normal = (inside + reaches[0] * y - furthest) / reaches[0]
+    normal = zero_within(normal, jax.tree.map(jnp.abs, y) * (SUM_ROUNDING * eps))
+    support = jnp.maximum(*tree.inner_products((normal, furthest), (normal, nearer)))
+    return normal, support, tree.absolute_inner(normal, furthest)
 
 
-def infeasibility(terms: ThreeTerms, x: Vector, z: Vector, y: Vector) -> tuple[Array, Vector]:
+def infeasibility(terms: Any, x: Vector, z: Vector, y: Vector) -> tuple[Array, Vector]:
     """Whether a y near this one has ⟨y, Ax − z⟩ > 0 on the domains of h and g, and that y.
 
     x and z are points of those domains, as near each other as the method has come.
     """
     A, length = terms.A, first_usable(tree.largest((x, z)), 1)
-    y, z = _normal(terms.g, z, _cleaned(y), length)
+    y, of_g, g_size = _normal(terms.g, z, _cleaned(y), length)
     slope, sizes = -A.adjoint(y), term_sizes(A.adjoint, y, PROBES)
-    normal, nearest = _normal(terms.h, x, _without_rounding(slope, sizes), length)
-    separation = -tree.inner(normal, nearest) - tree.inner(y, z)
-    size = sum(tree.absolute_inner(*pair) for pair in ((y, z), (normal, nearest), (sizes, x)))
-    separates = separation > tree.epsilon(y) ** MARGIN * size
-    return separates & _is_rounding(slope - normal, sizes), y
+    normal, of_h, h_size = _normal(terms.h, x, _without_rounding(slope, sizes), length)
+    size = g_size + h_size + tree.absolute_inner(sizes, x)
+    separates = of_g + of_h < -(tree.epsilon(y) ** MARGIN) * size
+    return separates & _is_rounding(slope - normal, sizes + _spread(terms.h, normal)), y
 
 
 def _recession(term: Any, inside: Vector, d: Vector) -> tuple[Vector, Array, Array]:
@@ -121,7 +135,7 @@ def is_feasible(terms: ThreeTerms, x: Vector) -> Array:
     return violation <= tree.epsilon(x) ** NEGLIGIBLE
 
 
-def is_descent_ray(terms: ThreeTerms, x: Vector, d: Vector) -> Array:
+def is_descent_ray(terms: Any, x: Vector, d: Vector) -> Array:
     """Whether the objective falls without bound along a direction near d, from any feasible point.
 
     x is any point of moderate size at which f is finite.
@@ -138,8 +152,8 @@ def is_descent_ray(terms: ThreeTerms, x: Vector, d: Vector) -> Array:
     falls = (slope < -(eps**MARGIN) * (f_size + g_size + h_size)) & jnp.isfinite(slope)
     if terms.f is not None:
         # A sum of squares may be flat to rounding, and yet its values show that it is bounded.
-        value = lambda x: terms.f.value(terms.f.at(x))  # type: ignore[union-attr]
+        value = lambda x: terms.f.value(terms.f.at(x))
         here = value(x)
         step = SUM_ROUNDING * (jnp.abs(here) + tree.largest(x) * f_size) / -slope
         falls &= value(x + step * d) - here <= step * (of_f - slope / 2)
-    return falls & _is_rounding(image - allowed, sizes)
+    return falls & _is_rounding(image - allowed, sizes + _spread(terms.g, image))

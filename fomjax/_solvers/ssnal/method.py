@@ -18,6 +18,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -78,10 +79,10 @@ class Ssnal(Method):
         model = Scaled(self.model, scaling)
         terms, x = model.terms, to_origin(residual.is_origin(model, state), x)
         Ax, dual = terms.A.forward(x), over(y, scaling.z)
-        peak = jnp.where(state.status == int(Status.INFEASIBLE), tree.largest(dual), 1)
+        dual = tree.where(state.status == int(Status.INFEASIBLE), _with_peak_one(dual), dual)
         distance = gap.infeasibility(terms.g, Ax, y, state.subproblem.penalties.balance, scaling.z)
         warm = SsnalState(state, iterate.fingerprint(self.model, state))
-        return Result(times(x, scaling.x), terms.objective(x, z, Ax), warm, dual / peak, distance)
+        return Result(times(x, scaling.x), terms.objective(x, z, Ax), warm, dual, distance)
 
     def certificate(self, state: Iterate) -> Certificate:
         scaling, (z, x) = state.start.scaling, state.z.tree
@@ -108,6 +109,13 @@ class Ssnal(Method):
         scaling, rho = _balanced(warm_state)
         moving, still = (Scaled(method.model, scaling).terms for method in (self, fixed))
         return moving.lagrangian(still, over(x, scaling.x), times(dual, scaling.z), 1 / rho, rho)
+
+
+def _with_peak_one(y: Vector) -> Vector:
+    """Exactly, though XLA may turn a division into a product."""
+    y = lax.stop_gradient(y)
+    peak = tree.largest(y)
+    return jax.tree.map(lambda v: jnp.where(jnp.abs(v) == peak, jnp.sign(v), v / peak), y)
 
 
 def _balanced(warm_state: SsnalState) -> Any:
