@@ -51,7 +51,7 @@ class Semismooth(Scalable):
         linearised: (v, steps) ↦ `block_prox` there, and an element of its generalised Jacobian.
     """
 
-    _static: ClassVar = (*Scalable._static, "_is_divided")
+    _static: ClassVar[Any] = (*Scalable._static, "_is_divided")
 
     def __init__(self, g: Any, name: str, like: Vector) -> None:
         super().__init__(g, name, like)

@@ -57,8 +57,7 @@ class Ssnal(Method):
         d, damping = newton.direction(newton.System(model, x, H, W, sigma), gradient, state.damping)
         Kd = model.forward(d)
         line = Line(x, d, v, Kd, y, W(Kd), rho)
-        fixed, *known = lax.stop_gradient((model, line, gradient, of_f, H(d), sigma))
-        t = step_length(fixed, *known)
+        t = step_length(*lax.stop_gradient((model, line, gradient, of_f, H(d), sigma)))
         z, y = line.split(model, t)
 
         new = state._replace(x=x + t * d, z=z, y=y, damping=damping)
