@@ -55,8 +55,8 @@ def test_a_trial_outside_the_domain_is_rejected(name):
 @each(ALL)
 def test_float32_sees_a_decrease_below_the_spacing_of_the_values(name):
     # The subgradient methods choose their answer by its value, so they need a start that shows.
-    x0 = np.float32(5 if name in SUBGRADIENT else 1.1)
-    solution = models.solve(name, models.parabola(1.0, offset=1e6), None, None, x0)
+    x0, tol = (np.float32(5), 0) if name in SUBGRADIENT else (np.float32(1.1), None)
+    solution = models.solve(name, models.parabola(1.0, offset=1e6), None, None, x0, tol=tol)
     assert solution.x.dtype == solution.value.dtype == np.float32
     if name in SUBGRADIENT:
         assert abs(solution.x - 1) < 0.5

@@ -131,7 +131,8 @@ def _search(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
         distance, x_norm = lengths(primal(step), primal(origin + old.u))
         near = ~diverged & (distance <= limits.distance * budget.tol_ratio * x_norm)
         # Among hundreds of direct steps, one may be short by chance on a wrong piece.
-        near &= tree.where(is_direct, error <= usual_goal, True) & (error < old.kept_error)
+        near &= tree.where(is_direct, error <= usual_goal, True)
+        near &= error < old.kept_error
         krylov_steps = old.krylov_steps + (old.trusted | near) * steps
         by_minres = jnp.where(steps < most, 1, UNFINISHED_COST)
         added: Scalar = tree.where(is_direct, BANDED_COST, by_minres)
