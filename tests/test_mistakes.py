@@ -32,7 +32,7 @@ TERMS = {
     "nested_fista": {"phi": functions.max(), "f": jnp.square, "g": L1, "A": None},
 }
 WITH_A = [name for name in ALL if "A" in TERMS[name]]
-BY_GRADIENT = [(name, "f") for name in (*GRADIENT, "prox_subgradient", "comd", "fdpg", "ssnal")]
+BY_GRADIENT = [(name, "f") for name in (*GRADIENT, "prox_subgradient", "comd", "ssnal", "fdpg")]
 BY_PROX = [(name, "g") for name in ALL if name != "comd"]
 BY_PROX += [("sfista", "h"), ("ssnal", "h"), ("adlpmm", "f"), ("nested_fista", "phi")]
 VECTOR_VALUED = [("nested_fista", "f"), ("comd", "constraints")]
