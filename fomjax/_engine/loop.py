@@ -36,11 +36,20 @@ RETRY = 16
 
 
 class Problem(NamedTuple):
+    """What the engine is asked to solve.
+
+    Attributes:
+        finisher: A `handover.Finisher`, or None.
+        steps_before: Those of an earlier method on this problem, from which a callback counts on.
+    """
+
     method: Method
     x0: Vector
     warm_state: Any
     tol: Array
     options: Options
+    finisher: Any = None
+    steps_before: Array | None = None
 
 
 class Carry(NamedTuple):
@@ -75,7 +84,7 @@ class Carry(NamedTuple):
 
 
 def begin(problem: Problem) -> Carry:
-    method, x0, warm_state, tol, options = problem
+    method, x0, warm_state, tol, options, *_ = problem
     state = method.init(x0, None if warm_state is None else _fit_warm_state(problem))
     unknown = jnp.full((), jnp.inf, tol.dtype)
     blank = jnp.full(options.max_iter, jnp.nan, tol.dtype) if options.history else None
@@ -160,7 +169,8 @@ def trial(problem: Problem, carry: Carry) -> tuple[Carry, Report]:
         entries = tree.cast_like(History(report.value, residual, report.step), history)
         history = jax.tree.map(lambda h, e: h.at[slot].set(e, mode="drop"), history, entries)
     if problem.options.callback is not None:
-        progress.call_back(problem.options.callback, accepted, iterations, report.value, residual)
+        count = iterations if problem.steps_before is None else problem.steps_before + iterations
+        progress.call_back(problem.options.callback, accepted, count, report.value, residual)
 
     least = jnp.where(fell, residual, carry.least_residual)
     new = carry._replace(state=state, status=status, history=history, stalled=stalled)

@@ -113,6 +113,9 @@ class Method(Node):
     ends_at_max_iter: ClassVar[bool] = False
     """Whether `MAX_ITER` is the normal end, which needs no warning."""
 
+    default_max_iter: ClassVar[int] = 10_000
+    """A solve that reaches a lower `max_iter` was cut short on purpose."""
+
     may_reject: ClassVar[bool] = True
     """False promises that every trial is accepted, which makes unrolling cheaper."""
 
@@ -150,6 +153,10 @@ class Method(Node):
     def single_instance_variant(self, tol: Array, options: Options) -> Method | None:
         """A faster way to the same solution that branches, and so does not suit a pool."""
         return None
+
+    def adopt(self, warm_state: Any, x: Vector, dual: Any) -> Any:
+        """The warm state, moved to the answer of a finisher. Only `handover` asks for it."""
+        raise NotImplementedError
 
     def for_unrolling(self) -> Self:
         """This method, with a `step` that can be differentiated in reverse."""

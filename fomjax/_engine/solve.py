@@ -12,6 +12,7 @@ import numpy as np
 
 from fomjax._base import checks, control, tree, variables
 from fomjax._base.tree import PyTree, Vector
+from fomjax._engine import handover
 from fomjax._engine.autodiff import rule
 from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
@@ -19,11 +20,21 @@ from fomjax._engine.options import Options, tolerance
 from fomjax._engine.solution import Outcome, Solution, Status, warn_unconverged
 from fomjax._tracing.capture import Oracle
 
+Builder = Callable[[Vector], Method]
+
 
 def solve(
-    build: Callable[[Vector], Method], x0: PyTree, tol: Any, state: Any, options: Options
+    build: Builder,
+    x0: PyTree,
+    tol: Any,
+    state: Any,
+    options: Options,
+    finisher: tuple[Builder, int] | None = None,
 ) -> Solution:
-    """Run the method that `build` makes for points like `x0`."""
+    """Run the method that `build` makes for points like `x0`.
+
+    A `finisher` builds a second method, and says after how many steps that takes over.
+    """
     if isinstance(x0, Solution):
         raise TypeError("x0 is a Solution: pass its .x, or its .state as state=")
     with (parts := variables.split(x0, "x0", is_start=True)).in_use() as x0:
@@ -35,24 +46,40 @@ def solve(
     if state is not None and not all(map(_is_array, jax.tree.leaves(state))):
         raise TypeError(f"state must be the .state of an earlier solution, got {state!r:.60}")
     problem = Problem(method, start, state, tolerance(tol, tree.real_dtype(start)), options)
-    solution = cast(Outcome, rule.run(problem))
+    if finisher is None:
+        solution = cast(Outcome, rule.run(problem))
+    else:
+        with parts.in_use():
+            solution = _run_with_finisher(problem, *finisher)
 
     if checks.is_concrete(solution.status, problem.tol):
         status, exhaustive = Status(int(solution.status)), problem.tol == 0
         expected = status is Status.MAX_ITER and (method.ends_at_max_iter or exhaustive)
         if status is not Status.CONVERGED and not expected:
-            warn_unconverged(method.name, solution, float(problem.tol))
+            name = method.name if finisher is None else f"{method.name}, then ssnal"
+            warn_unconverged(name, solution, float(problem.tol))
     dual, split = (v and parts.as_gradient(v.tree) for v in (solution.dual, solution.split))
     return dataclasses.replace(
         solution.public(), x=parts.join(solution.x.tree), dual=dual, split=split
     )
 
 
+def _run_with_finisher(problem: Problem, build: Builder, after: int) -> Outcome:
+    """A plain call traces and compiles the finisher only once it proves to be needed."""
+    whole = lambda: problem._replace(finisher=handover.Finisher(build(problem.x0), after))
+    if not checks.is_concrete(problem):
+        return cast(Outcome, rule.run(whole()))
+    first = handover.run(handover.first_leg(problem, after))
+    if handover.may_need_finisher(first, problem.tol):
+        return handover.finish(whole(), first)
+    return handover.with_whole_history(first, problem.options.max_iter)
+
+
 def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
-def prepare(build: Callable[[Vector], Method], x0: PyTree) -> tuple[Method, Vector]:
+def prepare(build: Builder, x0: PyTree) -> tuple[Method, Vector]:
     """The method, and the start in the type that the iterates will have.
 
     The oracles are traced again if they widen the precision or, under `shard_map`, vary between

@@ -7,6 +7,7 @@ and the answer comes back through `unstacking`.
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,12 +15,13 @@ import jax
 
 from fomjax._base import checks, control, tree, variables
 from fomjax._base.tree import PyTree, Scalar
-from fomjax._engine.options import Callback, spell_checked
+from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, called_by
+from fomjax._engine.solve import solve
 from fomjax._model.choice import Choice, choose
 from fomjax._model.merging import merge
 from fomjax._model.reading import Model, Piece, read
-from fomjax._model.stacking import Form, arrange
+from fomjax._model.stacking import Form, arrange, as_three_terms
 from fomjax._model.unstacking import by_term
 from fomjax._solvers.adlpmm import adlpmm
 from fomjax._solvers.comd import comd
@@ -29,7 +31,9 @@ from fomjax._solvers.nested_fista import nested_fista
 from fomjax._solvers.prox_gradient import prox_gradient
 from fomjax._solvers.prox_subgradient import prox_subgradient
 from fomjax._solvers.sfista import sfista
+from fomjax._solvers.ssnal import build as build_ssnal
 from fomjax._solvers.ssnal import ssnal
+from fomjax._solvers.ssnal.method import Ssnal
 
 _SOLVERS: dict[str, Callable[..., Any]] = {
     "adlpmm": adlpmm,
@@ -54,15 +58,33 @@ def _variables(x0: PyTree) -> variables.Parts:
 
 
 @control.full_precision()
-def plan(objective: Any, x: PyTree, method: str = "auto") -> tuple[Model, Choice, Form]:
+def plan(
+    objective: Any, x: PyTree, method: str = "auto", unrolls: bool = False
+) -> tuple[Model, Choice, Form]:
     """All that comes before the solve."""
     if not isinstance(method, str) or method not in ("auto", *_SOLVERS):
         known = ", ".join(f'"{name}"' for name in _SOLVERS)
         raise ValueError(f'method must be "auto" or one of {known}, got {method!r}')
     model = read(objective, x)
     merged = merge(model.proximable, x)
-    choice = choose(model, merged) if method == "auto" else Choice(method, "it was asked for")
-    return model, choice, arrange(choice.method, model, merged)
+    asked = Choice(method, "it was asked for")
+    choice = choose(model, merged, unrolls=unrolls) if method == "auto" else asked
+    form = arrange(choice.method, model, merged)
+    return model, choice, form._replace(for_finisher=as_three_terms(form, model, merged))
+
+
+def _solve(choice: Choice, form: Form, x: PyTree, **keywords: Any) -> Solution:
+    if (route := choice.route) is None:
+        with called_by("minimize", "" if choice.method == "ssnal" else _TRY_NEWTON):
+            return _SOLVERS[choice.method](*form.arguments, x, **keywords)
+    tol, state = keywords.pop("tol"), keywords.pop("state")
+    options = Options(**{"max_iter": route.steps + Ssnal.default_max_iter, **keywords})
+    finisher = functools.partial(build_ssnal, *form.for_finisher), route.steps
+    build = functools.partial(route.build, *form.arguments)
+    with called_by("minimize", ""):
+        return solve(
+            build, x, tol, state, options, finisher if options.max_iter > route.steps else None
+        )
 
 
 @spell_checked
@@ -114,10 +136,9 @@ def minimize(
     options |= {"state": state, "lanes": lanes}
     options |= {k: v for k, v in {"max_iter": max_iter, "diff": diff}.items() if v is not None}
     with (parts := _variables(x0)).in_use() as x:
-        model, choice, form = plan(objective, x, method)
+        model, choice, form = plan(objective, x, method, diff == "unroll")
         try:
-            with called_by("minimize", "" if choice.method == "ssnal" else _TRY_NEWTON):
-                solution = _SOLVERS[choice.method](*form.arguments, x, **options)
+            solution = _solve(choice, form, x, **options)
         except (TypeError, ValueError):
             model.check_shapes()  # which names the term, where the solver would name its f or g
             raise
@@ -138,6 +159,7 @@ def explain(objective: Any, x0: PyTree, *, method: str = "auto") -> str:
     Example:
         >>> print(fom.explain([functions.logistic([[1, 2]], [1]), functions.l1()], jnp.zeros(2)))
         Method: fista, because one prox serves all that is not smooth.
+        What it has not finished in 8,000 steps is solved again by ssnal.
         Variables: 2.
         - term 0 (logistic): smooth, used through its gradient.
         - term 1 (l1): in the prox of x, so x has its exact zeros and bounds.
@@ -146,14 +168,21 @@ def explain(objective: Any, x0: PyTree, *, method: str = "auto") -> str:
         model, choice, form = plan(objective, x, method)
         model.check_shapes()
         roles = [f"- {piece.label}: {_role(piece, choice, form, x)}." for piece in model.pieces]
-    head = f"Method: {choice.method}, because {choice.reason}."
+    head = (
+        f"Method: {choice.route.name if choice.route else choice.method}, because {choice.reason}."
+    )
+    if choice.route:
+        head += (
+            f"\nWhat it has not finished in {choice.route.steps:,} steps is solved again by ssnal."
+        )
     return "\n".join([head, f"Variables: {tree.size(x):,}.", *roles])
 
 
 def _role(piece: Piece, choice: Choice, form: Form, x: PyTree) -> str:
     if piece.is_smooth:
         uses = {"ssnal": "gradient and Hessian", "adlpmm": "prox", "fdpg": "conjugate"}
-        return f"smooth, used through its {uses.get(choice.method, 'gradient')}"
+        used = choice.route.uses if choice.route else uses.get(choice.method, "gradient")
+        return f"smooth, used through its {used}"
     if piece in form.by_subgradient:
         return "used through a subgradient"
     if piece not in form.inside:

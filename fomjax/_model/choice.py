@@ -9,8 +9,10 @@ import jax
 
 from fomjax._base import tree
 from fomjax._base.tree import Vector
+from fomjax._model import routes
 from fomjax._model.merging import Merged
 from fomjax._model.reading import Model, Piece
+from fomjax._model.routes import Route
 from fomjax._model.stacking import smooth_sum, with_prox
 from fomjax._oracles.user import capture, value_oracle
 from fomjax._solvers.ssnal.newton import LARGEST_FACTOR
@@ -34,27 +36,47 @@ _SLOPED = frozenset(
 
 
 class Choice(NamedTuple):
-    """A public solver's name, and the reason as a clause."""
+    """A public solver's name, the reason as a clause, and the route if a finisher stands by.
+
+    With a route, the solver is the one whose form it takes.
+    """
 
     method: str
     reason: str
+    route: Route | None = None
+
+    @classmethod
+    def of(cls, route: Route, reason: str) -> Choice:
+        return cls(route.form, reason, route)
 
 
-def choose(model: Model, merged: Merged) -> Choice:
-    is_small = tree.size(model.x) <= LARGEST_FACTOR
-    split, is_convex = merged.outside, not any(p.function._has("nonconvex") for p in model.pieces)
-    if not is_convex:
+def choose(model: Model, merged: Merged, *, unrolls: bool = False) -> Choice:
+    """Unrolling differentiates the steps of one public solver, so it takes no route."""
+    if any(piece.function._has("nonconvex") for piece in model.pieces):
         return Choice("fista", "it descends even where a term is not convex")
+    if unrolls:
+        return _general(model, merged)._replace(route=None)
+    for suits, route in routes.FASTER:
+        if reason := suits(model, merged):
+            return Choice.of(route, reason)
+    return _general(model, merged)
+
+
+def _general(model: Model, merged: Merged) -> Choice:
+    is_small, split = tree.size(model.x) <= LARGEST_FACTOR, merged.outside
     if constraint := next((piece for piece in split if piece.is_set), None):
         reason = f"{constraint.label} is a constraint that needs multipliers, and may be infeasible"
         return Choice("ssnal", reason)
-    if _may_be_unbounded(model, merged, is_small):
+    may_be_unbounded = _may_be_unbounded(model, merged)
+    if may_be_unbounded and (is_small or _is_linear(model)):
         return Choice("ssnal", "a cost with a linear part may be unbounded on the constraints")
     if not split:
-        return Choice("fista", "one prox serves all that is not smooth")
+        route = routes.FISTA if is_small or may_be_unbounded else None
+        return Choice("fista", "one prox serves all that is not smooth", route)
     is_finite = all(piece.is_finite for piece in split)
     if is_finite and _is_denoising(model, merged) and (not is_small or _are_edges(split, model)):
-        return Choice("fdpg", "the smooth part is a squared distance, which makes the dual smooth")
+        reason = "the smooth part is a squared distance, which makes the dual smooth"
+        return Choice("fdpg", reason, routes.FDPG if is_small else None)
     if is_small:
         return Choice("ssnal", "the model is small, and Newton steps withstand bad conditioning")
     if model.smooth and is_finite:
@@ -85,15 +107,16 @@ def _has_linear_part(piece: Piece, model: Model) -> bool:
     return forms.has_linear_part(value_oracle(f, piece.label, Vector(model.x)).program)
 
 
-def _may_be_unbounded(model: Model, merged: Merged, is_small: bool) -> bool:
-    """A large model counts only if its smooth part is linear, as a curved one seldom is."""
+def _may_be_unbounded(model: Model, merged: Merged) -> bool:
     sets = [piece for piece in merged.inside if piece.is_set]
     if not sets or any(piece.map is None and _is_bounded(piece.function) for piece in sets):
         return False
-    if not any(_has_linear_part(piece, model) for piece in model.pieces):
-        return False
+    return any(_has_linear_part(piece, model) for piece in model.pieces)
+
+
+def _is_linear(model: Model) -> bool:
     values = (value_oracle(p.function, p.label, Vector(model.x)) for p in model.smooth)
-    return is_small or all(is_affine(value.program, slice(None)) for value in values)
+    return all(is_affine(value.program, slice(None)) for value in values)
 
 
 def _is_denoising(model: Model, merged: Merged) -> bool:

@@ -33,12 +33,14 @@ class Form(NamedTuple):
         inside: The pieces whose prox gives x.
         stacked: The pieces in g, in order.
         by_subgradient: The pieces that are neither smooth nor used through a prox.
+        for_finisher: The arguments of `ssnal` with the same g and A.
     """
 
     arguments: tuple[Any, ...]
     inside: Sequence[Piece]
     stacked: Sequence[Piece] = ()
     by_subgradient: Sequence[Piece] = ()
+    for_finisher: tuple[Any, ...] = ()
 
     def unstack(self, block: PyTree) -> dict[Piece, PyTree]:
         """The solver's dual or split, by piece."""
@@ -73,6 +75,11 @@ def arrange(method: str, model: Model, merged: Merged) -> Form:
             '"fista" or "prox_gradient"'
         )
     return FORMS[method](method, model, merged)
+
+
+def as_three_terms(form: Form, model: Model, merged: Merged) -> tuple[Any, ...]:
+    """f, g, A and h, with the pieces that the form has stacked."""
+    return smooth_sum(model.smooth), *stack(form.stacked), merged.h if form.inside else None
 
 
 def _refuse(method: str, piece: Piece, cause: str) -> TypeError:

@@ -39,7 +39,8 @@ def jvp(
     method, x, dual, lanes = problem.method, solution.x, solution.dual, problem.options.lanes
     # An unrolled state has derivatives, but here it only supplies the steps.
     warm_state, tol = lax.stop_gradient((solution.state, problem.tol))
-    budget = Budget.after(solution, tol)
+    is_limited = problem.finisher is None and problem.options.max_iter < method.default_max_iter
+    budget = Budget.after(solution, tol, is_limited)
     residual_of = lambda method: FixedPointResidual(method.splitting(warm_state))
     R = residual_of(lax.stop_gradient(method))
 

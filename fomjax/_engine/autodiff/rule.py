@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from fomjax._base import control, tree
+from fomjax._engine import handover
 from fomjax._engine.autodiff import implicit, unroll
-from fomjax._engine.batching import schedule
 from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
 from fomjax._engine.solution import Solution, Status
-from fomjax._tracing.capture import Layout, call_compiled, pack
+from fomjax._tracing.capture import Layout, pack
 
 _RULES: dict[str, Callable[..., tuple[Solution, dict[str, Any]]]] = {
     "implicit": implicit.jvp,
@@ -41,7 +41,7 @@ def run(problem: Problem) -> Solution:
 
 
 def _solve(layout: Layout, *leaves: Any) -> Solution:
-    return call_compiled(schedule.run, layout.unpack(leaves))
+    return handover.run(layout.unpack(leaves))
 
 
 def _with_rule(layout: Layout) -> Callable[..., Solution]:

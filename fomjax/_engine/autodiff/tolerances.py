@@ -13,8 +13,6 @@ from fomjax._base.tree import PyTree, Scalar
 from fomjax._engine.options import tolerance
 from fomjax._engine.solution import Solution, Status
 
-DEFAULT_MAX_ITER = 10_000
-"""A solve that reaches a lower `max_iter` was cut short on purpose."""
 MAX_KRYLOV_STEPS = 10**7
 """Keeps step counts within int32."""
 SLOW_SOLVE = 300
@@ -96,13 +94,14 @@ class Budget(NamedTuple):
         return cls(np.int32(limits.krylov_steps), tol_ratio=one, target=one * limits.target)
 
     @classmethod
-    def after(cls, solution: Solution, tol: Array) -> Budget:
+    def after(cls, solution: Solution, tol: Array, is_limited: bool) -> Budget:
+        """`is_limited` says that `max_iter` was below its default."""
         steps, limits = solution.iterations, tolerances(tol)
         tol_ratio = jnp.maximum(tol / tolerance(None, tol.dtype), 1)
         return cls(
             krylov_steps=jnp.clip(steps, limits.krylov_steps, MAX_KRYLOV_STEPS),
             tol_ratio=tol_ratio,
             target=jnp.minimum(limits.target * tol_ratio, limits.loosest_target),
-            truncated=(solution.status == int(Status.MAX_ITER)) & (steps < DEFAULT_MAX_ITER),
+            truncated=(solution.status == int(Status.MAX_ITER)) & is_limited,
             try_banded=steps >= SLOW_SOLVE,
         )

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from fomjax._base import control
 from fomjax._tracing.capture import Layout
 
 
@@ -44,6 +45,12 @@ class Batch:
     def levels(self, leaf: int) -> list[int]:
         """The `vmap`s whose axes lead this leaf. It is shared if there are none."""
         return [level for level, flags in enumerate(self.mapped) if flags[leaf]]
+
+    def can_index(self, leaves: Sequence[Any]) -> bool:
+        """Under `shard_map`, indexing by a device's own lanes would retype replicated data."""
+        axes = control.varying_axes(leaves)
+        own = (leaf for number, leaf in enumerate(leaves) if self.levels(number))
+        return all(control.varying_axes(leaf) >= axes for leaf in own)
 
     def map(self, function: Callable[..., Any], leaves: Sequence[Any], *rest: Any) -> Any:
         """`function(problem, *rest)` for all instances at once."""

@@ -117,11 +117,12 @@ def _run_one(layout: Layout, leaves: list[Any]) -> Solution:
 def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
     problem, count = batch.layout.unpack(leaves), batch.count
     is_own = [bool(batch.levels(number)) for number in range(len(leaves))]
-    # Under shard_map, indexing by a device's own lanes would change the type of replicated data.
-    axes = control.varying_axes(problem.x0)
-    pairs = zip(leaves, is_own, strict=True)
-    can_index = all(control.varying_axes(leaf) >= axes for leaf, own in pairs if own)
-    if batch.is_symbolic or count == 0 or problem.options.lanes is None or not can_index:
+    if (
+        batch.is_symbolic
+        or count == 0
+        or problem.options.lanes is None
+        or not batch.can_index(leaves)
+    ):
         return pool.run(batch, leaves, count)
     if problem.options.lanes != "auto":
         return pool.run(batch, leaves, problem.options.lanes)

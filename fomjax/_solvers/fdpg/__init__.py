@@ -31,6 +31,21 @@ def _dual_start(y0: PyTree, like: Vector) -> Vector:
     return jax.tree.map(jnp.add, like, tree.cast_like(Vector(y0), like))
 
 
+def build(
+    f: Any,
+    g: Any,
+    A: Any,
+    x: Vector,
+    step: Scalar | Backtracking | None = None,
+    restart: bool = True,
+    y0: PyTree = None,
+) -> Fdpg:
+    linear = Linear(A, "A", x)
+    image, rule = linear.forward.zeros(), step_rule(step, tree.real_dtype(x))
+    f_term, g_term = conjugate_term(f, "f", x), Proximable(g, "g", image)
+    return Fdpg(f_term, g_term, linear, _dual_start(y0, image), rule, restart)
+
+
 @spell_checked
 def fdpg(
     f: Any,
@@ -79,11 +94,7 @@ def fdpg(
         >>> print(solution.x.round(6), solution.dual.round(6))
         [1. 1. 4.] [1. 1.]
     """
-
-    def build(x: Vector) -> Fdpg:
-        linear = Linear(A, "A", x)
-        image, rule = linear.forward.zeros(), step_rule(step, tree.real_dtype(x))
-        f_term, g_term = conjugate_term(f, "f", x), Proximable(g, "g", image)
-        return Fdpg(f_term, g_term, linear, _dual_start(y0, image), rule, restart)
-
-    return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))
+    builder = lambda x: build(f, g, A, x, step, restart, y0)
+    return solve(
+        builder, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes)
+    )

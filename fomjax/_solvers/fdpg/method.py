@@ -138,6 +138,10 @@ class Fdpg(Method):
         warm = FdpgState(x, y, x_prev, previous.y, momentum, search, state.lipschitz)
         return Result(x, value, warm, y, gap.infeasibility(*at_x))
 
+    def adopt(self, warm_state: FdpgState, x: Vector, dual: Vector) -> FdpgState:
+        momentum = warm_state.momentum.reset(True)
+        return warm_state._replace(x=x, y=dual, x_prev=x, y_prev=dual, momentum=momentum)
+
     def split(self, x: Vector, dual: Vector, warm_state: FdpgState) -> Vector:
         s = lax.stop_gradient(warm_state.lipschitz.step)
         return self.g.prox(self.A.forward(x) + dual / s, 1 / s)

@@ -18,6 +18,25 @@ GENTLE = 1.05
 """The step's growth for a quadratic, which does not flatten: faster only adds rejected trials."""
 
 
+def build(
+    f: Any,
+    g: Any,
+    x: Vector,
+    step: Scalar | Backtracking | None = None,
+    restart: bool = True,
+    monotone: bool = False,
+    precondition: bool = True,
+) -> Fista:
+    smooth, penalty = smooth_term(f, "f", x), Penalty(g, "g", x)
+    search = Backtracking(grow=GENTLE) if step is None and smooth.is_quadratic else step
+    method = Fista(smooth, penalty, step_rule(search, tree.real_dtype(x)), restart, monotone)
+    if not penalty.is_convex:  # a step that momentum spoils is then taken again without it
+        method = method._replace(f=with_values(smooth), restart=True, monotone=True)
+    is_greedy = method.rule.is_free and method.restart and not method.monotone
+    method = method._replace(greedy=is_greedy)
+    return method.preconditioned(precondition, x)
+
+
 @spell_checked
 def fista(
     f: Any,
@@ -76,15 +95,7 @@ def fista(
         >>> print(solution.x.round(6), solution.converged)
         [2. 0. 0.] True
     """
-
-    def build(x: Vector) -> Fista:
-        smooth, penalty = smooth_term(f, "f", x), Penalty(g, "g", x)
-        search = Backtracking(grow=GENTLE) if step is None and smooth.is_quadratic else step
-        method = Fista(smooth, penalty, step_rule(search, tree.real_dtype(x)), restart, monotone)
-        if not penalty.is_convex:  # a step that momentum spoils is then taken again without it
-            method = method._replace(f=with_values(smooth), restart=True, monotone=True)
-        is_greedy = method.rule.is_free and method.restart and not method.monotone
-        method = method._replace(greedy=is_greedy)
-        return method.preconditioned(precondition, x)
-
-    return solve(build, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes))
+    builder = lambda x: build(f, g, x, step, restart, monotone, precondition)
+    return solve(
+        builder, x0, tol, state, Options(max_iter, history, progress, callback, diff, lanes)
+    )

@@ -118,6 +118,10 @@ class Fista(ProxGradient):
         )
         return result._replace(warm_state=warm_state)
 
+    def adopt(self, warm_state: FistaState, x: Vector, dual: None) -> FistaState:
+        value, momentum = self.objective(self.f.at(x)), warm_state.momentum.reset(True)
+        return warm_state._replace(x=x, x_prev=x, value=jnp.asarray(value), momentum=momentum)
+
     def single_instance_variant(self, tol: Array, options: Options) -> Method | None:
         is_default = self.greedy or (self.rule.is_free and not self.g.is_convex)
         return with_working_set(self, tol) if is_default else None

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-from fomjax._base.tree import PyTree, Scalar
+from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
 from fomjax._solvers.ssnal.method import Ssnal
 from fomjax._solvers.ssnal.model import Model
+
+
+def build(f: Any, g: Any, A: Any, h: Any, x: Vector) -> Ssnal:
+    return Ssnal(Model(f, g, A, h, x))
 
 
 @spell_checked
@@ -61,4 +65,4 @@ def ssnal(
         [1. 0. 0.] [1.]
     """
     options = Options(max_iter, history, progress, callback, diff, lanes)
-    return solve(lambda x: Ssnal(Model(f, g, A, h, x)), x0, tol, state, options)
+    return solve(lambda x: build(f, g, A, h, x), x0, tol, state, options)

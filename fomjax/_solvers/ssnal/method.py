@@ -39,6 +39,7 @@ from fomjax._solvers.ssnal.model import Model, Scaled
 class Ssnal(Method):
     name: ClassVar = "ssnal"
     may_reject: ClassVar = False
+    default_max_iter: ClassVar = 2_000
 
     def __init__(self, model: Model) -> None:
         self.model = model
