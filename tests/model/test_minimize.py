@@ -20,13 +20,13 @@ def close(found, expected, tol=1e-6):
     np.testing.assert_allclose(found, expected, atol=tol)
 
 
-def test_a_lasso_is_the_program_of_fista():
+def test_a_lasso_is_the_program_of_fista_until_it_is_handed_on():
     def lowered(solve):
         x = lambda A, b, c: solve(functions.least_squares(A, b), c * L1).x
         return jax.jit(x).lower(A, B, 1.0).as_text()
 
-    direct = lowered(lambda f, g: fom.fista(f, g, ZERO))
-    assert lowered(lambda f, g: fom.minimize(f + g, ZERO)) == direct
+    direct = lowered(lambda f, g: fom.fista(f, g, ZERO, max_iter=8_000))
+    assert lowered(lambda f, g: fom.minimize(f + g, ZERO, max_iter=8_000)) == direct
 
 
 def test_plain_calls_reuse_their_compilations_and_resume(compilations):
