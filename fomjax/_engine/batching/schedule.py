@@ -150,7 +150,7 @@ def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
         if kernel.is_available() and not pool_pays:
             one = compiled(_iterate, batch.layout).trace(first).jaxpr
             if fusion.largest_matrix(one) <= fusion.LARGEST_MATRIX:
-                return kernel.as_one(lambda leaves: _in_turn(_run_padded, batch, leaves), leaves)
+                return fusion.as_kernel(lambda leaves: _in_turn(_run_padded, batch, leaves), leaves)
         width = cpu_width(count, footprint, shared_bytes, length)
         return fusion.fused(lambda: pool.run(batch, leaves, width))
 

@@ -23,6 +23,7 @@ from jax.extend import core
 
 from fomjax._base import kernel
 from fomjax._base.tree import LONG
+from fomjax._engine.cpu import reductions
 from fomjax._tracing.program import Constant, Operation, Program, separate
 
 LARGEST_MATRIX = 2**18
@@ -88,6 +89,13 @@ def _is_plain(kind: Any) -> bool:
     return not is_half and (mesh.size <= 1 or mesh.are_all_axes_manual)
 
 
+def as_kernel(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` as one kernel. Its `largest_matrix` must be finite."""
+    traced, shape = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
+    results = kernel.as_one(core.jaxpr_as_fun(reductions.as_loops(traced)), *jax.tree.leaves(args))
+    return jax.tree.unflatten(jax.tree.structure(shape), results)
+
+
 def fused(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, with each run of light operations as one kernel, within its loops too."""
     if not kernel.is_available():
@@ -111,7 +119,7 @@ def _evaluate(traced: Any, arguments: Sequence[Any]) -> list[Any]:
             gives = [s for _, _, outputs in part for s in outputs if last_use.get(s, -1) >= done]
             piece, inputs = Program(part, 0, needs, gives), [values[s] for s in needs]
             if is_light and sum(map(_count, (e for e, _, _ in part))) >= FEWEST_OPERATIONS:
-                results = kernel.as_one(piece.run, inputs, ())
+                results = as_kernel(piece.run, inputs, ())
             elif not is_light and _is_plain_loop(part[0].equation):
                 results = _loop(part[0], values, gives)
             else:
@@ -126,7 +134,9 @@ def _is_light(operation: Operation) -> bool:
 
 
 def _count(equation: Any) -> int:
-    return 1 + sum(len(inner.eqns) for inner in core.jaxprs_in_params(equation.params))
+    return len(equation.outvars) + sum(
+        len(inner.eqns) for inner in core.jaxprs_in_params(equation.params)
+    )
 
 
 def _is_plain_loop(equation: Any) -> bool:

@@ -57,7 +57,7 @@ def test_every_allowed_operation(dtype, length):
     allowed = fusion.ELEMENTWISE | fusion.MOVEMENTS | fusion.REDUCTIONS
     not_in_every_version = {"log2", "one_minus_square", "stack", "unstack"}
     assert allowed - set(primitives(jaxpr)) <= {"pvary", *not_in_every_version}
-    fused = jax.jit(lambda *args: kernel.as_one(everything, *args))(x, A)
+    fused = jax.jit(lambda *args: fusion.as_kernel(everything, *args))(x, A)
     for ours, ordinary in zip(
         *map(jax.tree.leaves, (fused, jax.jit(everything)(x, A))), strict=True
     ):
