@@ -74,6 +74,7 @@ def plan(
 
 
 def _solve(choice: Choice, form: Form, x: PyTree, **keywords: Any) -> Solution:
+    keywords["tol"] = choice.tol if keywords["tol"] is None else keywords["tol"]
     if (route := choice.route) is None:
         with called_by("minimize", "" if choice.method == "ssnal" else _TRY_NEWTON):
             return _SOLVERS[choice.method](*form.arguments, x, **keywords)
@@ -121,7 +122,9 @@ def minimize(
         x0: The start: an array, a pytree of arrays, or a Flax or Equinox model.
         method: "auto", or the name of a solver, such as "fista" or "ssnal".
         max_iter, diff: As in `fista`. By default they are the chosen solver's.
-        tol, history, progress, callback, state, lanes: As in `fista`.
+        tol: As in `fista`, but 2e-7 in float64 for a large model with a curved term behind a map,
+            such as isotropic total variation. `explain` says so.
+        history, progress, callback, state, lanes: As in `fista`.
 
     Example:
         The nearest point to (3, 1) with x ≥ 0 and x₁ + x₂ ≤ 1:
@@ -175,6 +178,8 @@ def explain(objective: Any, x0: PyTree, *, method: str = "auto") -> str:
         head += (
             f"\nWhat it has not finished in {choice.route.steps:,} steps is solved again by ssnal."
         )
+    if choice.tol:
+        head += f"\nThe default tol is {choice.tol:g}, as a curved term is split off."
     return "\n".join([head, f"Variables: {tree.size(x):,}.", *roles])
 
 

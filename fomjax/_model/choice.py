@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from fomjax._base import tree
 from fomjax._base.tree import Vector
@@ -33,17 +34,21 @@ _SLOPED = frozenset(
     | {"sum_k_largest", "sum_k_largest_eigenvalues"}
 )
 """The entries that may fall linearly along a ray."""
+SUBLINEAR_TOL = 2e-7
+"""First-order methods converge sublinearly where a curved term is split off, as isotropic total
+variation is, and seldom reach 1e-8. This allows an error of 5e-5, half of the promised one."""
 
 
 class Choice(NamedTuple):
     """A public solver's name, the reason as a clause, and the route if a finisher stands by.
 
-    With a route, the solver is the one whose form it takes.
+    With a route, the solver is the one whose form it takes. `tol` replaces the solver's default.
     """
 
     method: str
     reason: str
     route: Route | None = None
+    tol: float | None = None
 
     @classmethod
     def of(cls, route: Route, reason: str) -> Choice:
@@ -76,14 +81,27 @@ def _general(model: Model, merged: Merged) -> Choice:
     is_finite = all(piece.is_finite for piece in split)
     if is_finite and _is_denoising(model, merged) and (not is_small or _are_edges(split, model)):
         reason = "the smooth part is a squared distance, which makes the dual smooth"
-        return Choice("fdpg", reason, routes.FDPG if is_small else None)
+        return (
+            Choice.of(routes.FDPG, reason)
+            if is_small
+            else _first_order("fdpg", reason, model, merged)
+        )
     if is_small:
         return Choice("ssnal", "the model is small, and Newton steps withstand bad conditioning")
     if model.smooth and is_finite:
-        return Choice("sfista", "the model is large, and the terms that are split off are finite")
+        reason = "the model is large, and the terms that are split off are finite"
+        return _first_order("sfista", reason, model, merged)
     if all(p.function._has("prox") for p in with_prox(model.smooth, model.x)[1]):
-        return Choice("adlpmm", "the model is large, and every term has a prox")
+        return _first_order(
+            "adlpmm", "the model is large, and every term has a prox", model, merged
+        )
     return Choice("ssnal", "it alone takes a smooth term beside a barrier that is split off")
+
+
+def _first_order(method: str, reason: str, model: Model, merged: Merged) -> Choice:
+    is_curved = not all(piece.function._has("entrywise") for piece in merged.outside)
+    is_double = tree.real_dtype(model.x) == np.float64
+    return Choice(method, reason, tol=SUBLINEAR_TOL if is_curved and is_double else None)
 
 
 def _nodes(f: Any, kinds: Any) -> Iterable[Any]:

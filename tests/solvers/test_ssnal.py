@@ -91,7 +91,8 @@ def test_the_certificate_of_infeasibility(dtype):
     [
         (Status.UNBOUNDED, ([-1, 0], [[1, -1]], (-INF, 1), (0, INF))),
         (Status.UNBOUNDED, ([-1, 0], [[0, 0]], (-INF, INF), (-INF, INF), [[1, -1], [-1, 1]])),
-        (Status.UNBOUNDED, ([-1e-4, 1], [[0, 1]], (2, 3))),
+        (Status.UNBOUNDED, ([-1e-6, 1], [[0, 1]], (2, 3))),
+        (Status.UNBOUNDED, ([1e-6, -2e-6, 1], [[1, -1, 0], [0, 0, 1]], ([0, 2], [0, 3]))),
         (Status.INFEASIBLE, ([-1, 0], [[0, 1], [0, 1]], ([1, -INF], [INF, 0.99]))),  # and a ray
         (Status.INFEASIBLE, ([1, 1], [[1, 1]], (3, INF), (0, 1))),
         (Status.INFEASIBLE, ([0, 0], [[0, 0]], (1, 2))),

@@ -125,8 +125,9 @@ class Adlpmm(Method):
             if self.rho is None:
                 first_error = (restarts.total == restarts.age) * restarts.first_error
                 kept = kept._replace(widest=jnp.maximum(kept.widest, first_error))
+                is_curved = not self.model.g.is_entrywise
                 moves = tree.norm(x - anchor.x), tree.norm(y - anchor.y)
-                new = step_sizes.adapted(*lax.stop_gradient((state, kept, *moves)))
+                new = step_sizes.adapted(*lax.stop_gradient((state, kept, *moves)), is_curved)
                 steps = tree.where(restarts.total > 0, new, steps)
             value = lax.stop_gradient(terms.h.value(x) + terms.g.value(state.z))
             p, q = x + steps.tau * state.ATy, Ax + y / steps.rho

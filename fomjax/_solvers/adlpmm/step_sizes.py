@@ -21,6 +21,9 @@ HEADROOM, LARGEST_FALL, ETA_GRID = 1.4, 0.7, 4
 """η stays this far above the coupling seen, falls by this at most, and has 4 points an octave."""
 SMOOTHING, LARGEST_CHANGE = 0.4, 8
 """The power of its wanted change by which the primal weight ρη moves, and the limit of that."""
+LAG = 30
+"""With a curved g, the weight falls once the dual residual is so many times the primal one
+(He, Yang and Wang, 2000). Tuned on images with isotropic total variation."""
 BUDGET, SPENDING, TAME = 10.0, 3, 4
 """The octaves by which it may move without progress, a third of those left at a time. Progress is
 a residual of a quarter of the widest length."""
@@ -50,8 +53,10 @@ class StepSizes(NamedTuple):
         return 1 / (self.rho * self.eta * self.eta)
 
 
-def adapted(state: Any, kept: primal_dual.State, x_move: Array, y_move: Array) -> StepSizes:
-    """The steps after an epoch in which x and y moved so far."""
+def adapted(
+    state: Any, kept: primal_dual.State, x_move: Array, y_move: Array, is_curved: bool
+) -> StepSizes:
+    """The steps after an epoch in which x and y moved so far. A curved g couples its entries."""
     old, coupling = state.anchor.steps, state.coupling
     floor = jnp.where(coupling > old.eta, FLOOR_GROWTH * old.floor, old.floor)
     wanted = jnp.maximum(jnp.maximum(HEADROOM * coupling, LARGEST_FALL * old.eta), floor)
@@ -60,6 +65,9 @@ def adapted(state: Any, kept: primal_dual.State, x_move: Array, y_move: Array) -
     # The error bound is least where ρη = ‖Δy‖/‖Δx‖. Go part of the way there.
     known = (x_move + y_move > 0) & (state.restarts.age >= halpern.MIN_AGE)
     factor = jnp.where(known, y_move / (old.rho * old.eta) / x_move, 1) ** SMOOTHING
+    if is_curved:  # y then drifts among many optimal ones, and ρ would follow it without end
+        lags = state.norms.dual / state.norms.y > LAG * (state.norms.primal / state.norms.x)
+        factor = jnp.where(lags, jnp.minimum(factor, LARGEST_FALL), factor)
     rho = old.rho * (jnp.clip(factor, 1 / LARGEST_CHANGE, LARGEST_CHANGE) * (old.eta / eta))
 
     # A small ρ lets x overshoot, and its long way back calls for a smaller ρ again. So does y for a

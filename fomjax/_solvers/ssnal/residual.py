@@ -22,6 +22,8 @@ from fomjax._solvers.ssnal.model import Scaled
 
 SETTLED = 0.75
 """A violation that changes its multiplier by less than this power of ε of it counts as none."""
+UNOPPOSED = 0.1
+"""A cost is left standing if the residual is this share of the terms that might cancel it."""
 GROWING = 1.03
 """An x that has grown by this since the last update is held back by σ, and may have far to go."""
 
@@ -79,18 +81,23 @@ def _hidden_terms(x_norm: Array, state: Iterate) -> Array:
 def column_violation(model: Scaled, state: Iterate) -> Array:
     """The worst entry of ∇f + K*y over its own terms, as `row_violation` is for the rows.
 
-    A variable with small terms may have a slope that no norm shows, and a long way to go.
+    A variable with small terms may have a slope that no norm shows, and a long way to go. So a
+    linear cost that nothing opposes is a violation however small it is.
     """
     (y, of_h), A = state.y.tree, model.terms.A
     of_f, H = model.linearised_gradient(state.x)
     dual = _without_rounding(of_f + of_h + A.adjoint(y), of_h)
-    sizes = term_sizes(A.adjoint, y, no_solution.PROBES) + term_sizes(
-        H, state.x, no_solution.PROBES
-    )
+    of_H = term_sizes(H, state.x, no_solution.PROBES)
+    sizes = term_sizes(A.adjoint, y, no_solution.PROBES) + of_H
     whole = tree.fast_norm(sizes) + _hidden_terms(tree.fast_norm(state.x), state)
     least = VANISHING_ROW * whole / max(tree.size(sizes), 1) ** 0.5
-    share = lambda miss, size, own: ratio(jnp.abs(miss), size + jnp.abs(own) + least)
-    return tree.largest(jax.tree.map(share, dual, sizes, of_h))
+
+    def share(miss: Array, size: Array, own: Array, slope: Array, curved: Array) -> Array:
+        miss, terms = jnp.abs(miss), size + jnp.abs(own)
+        is_standing = (curved == 0) & (UNOPPOSED * terms < miss) & (miss <= 2 * jnp.abs(slope))
+        return jnp.where(is_standing, 1, ratio(miss, terms + least))
+
+    return tree.largest(jax.tree.map(share, dual, sizes, of_h, of_f, of_H))
 
 
 def residual(norms: Norms, state: Iterate) -> Array:
