@@ -1,6 +1,7 @@
 """First-order convex solvers and proximal operators in JAX."""
 
 import importlib as _importlib
+import importlib.util as _importlib_util
 import typing as _typing
 
 from fomjax import functions, sets
@@ -117,9 +118,10 @@ __all__ = [
 ]
 
 # These load on first use, and stay out of `__all__` so that a star import cannot shadow optax.
-_FRONT_ENDS = ("optax", "plot", "toolbox")
+_FRONT_ENDS = ("cvxpy", "optax", "plot", "toolbox")
 
 if _typing.TYPE_CHECKING:
+    from fomjax import cvxpy as cvxpy
     from fomjax import optax as optax
     from fomjax import plot as plot
     from fomjax import toolbox as toolbox
@@ -132,4 +134,6 @@ else:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_FRONT_ENDS]
+    # `help` reads every name that is listed here, so one that cannot load is left out.
+    has_cvxpy = _importlib_util.find_spec("cvxpy") is not None
+    return [*__all__, *(name for name in _FRONT_ENDS if has_cvxpy or name != "cvxpy")]

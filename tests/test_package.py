@@ -17,7 +17,7 @@ import fomjax as fom
 
 PACKAGE = Path(fom.__file__).parent
 RECORD = Path(__file__).with_name("public_api.txt")
-MODULES = [fom, fom.functions, fom.sets, fom.toolbox, fom.optax, fom.plot]
+MODULES = [fom, fom.functions, fom.sets, fom.toolbox, fom.optax, fom.plot, fom.cvxpy]
 OPERATORS = ("__call__", "__add__", "__radd__", "__mul__", "__rmul__", "__truediv__")
 
 LAYERS = [
@@ -31,7 +31,7 @@ LAYERS = [
     {"_components"},
     {"_solvers"},
     {"_model"},
-    {"toolbox", "optax", "plot"},
+    {"toolbox", "optax", "plot", "cvxpy"},
     {"__init__"},
 ]
 
@@ -85,7 +85,7 @@ def test_every_public_name_has_a_docstring():
 
 @pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
 def test_no_helper_shows_in_a_public_module(module):
-    front_ends = {"optax", "plot", "toolbox"} if module is fom else set()
+    front_ends = {"cvxpy", "optax", "plot", "toolbox"} if module is fom else set()
     shown = {name for name in dir(module) if not name.startswith("_")}
     assert shown == {*module.__all__, *front_ends}
 
@@ -120,10 +120,18 @@ import jax
 settings, environment, loaded = dict(jax.config.values), dict(os.environ), set(sys.modules)
 import fomjax as fom
 
-needless = {"matplotlib", "scipy", "pandas", "optax", "tqdm", "fomjax.toolbox"}
+needless = {"cvxpy", "matplotlib", "scipy", "pandas", "optax", "tqdm", "fomjax.toolbox"}
 assert not needless & (set(sys.modules) - loaded), needless & set(sys.modules)
 assert fom.toolbox.fista and fom.plot.convergence and "matplotlib" not in sys.modules
 assert fom.optax.proximal and not hasattr(fom, "fistaa")
+sys.modules["cvxpy"] = None  # as if it were not installed
+assert "cvxpy" not in dir(fom)
+try:
+    fom.cvxpy
+except ImportError as error:
+    assert "fomjax[cvxpy]" in str(error)
+else:
+    raise AssertionError("fomjax.cvxpy loaded without CVXPY")
 assert settings.items() <= jax.config.values.items() and environment == dict(os.environ)
 jax.config.update("jax_num_cpu_devices", 3)  # which fails once a back end has started
 assert jax.device_count("cpu") == 3
