@@ -157,7 +157,9 @@ def _require_supported(problem: cp.Problem) -> None:
     supported = frozenset(Solver.SUPPORTED_CONSTRAINTS)
     needed = ProblemForm(problem).cones(quad_obj=True)
     if others := expand_cones(set(needed), supported)[0] - supported:
-        named = " and ".join(sorted(cone.__name__ for cone in (others & needed) or needed - supported))
+        named = " and ".join(
+            sorted(cone.__name__ for cone in (others & needed) or needed - supported)
+        )
         raise ValueError(
             f"the problem needs the power cone {named}, but a layer has only the zero, "
             "non-negative, second-order, semidefinite and exponential cones. CVXPY's atoms use "

@@ -60,8 +60,8 @@ def solve(program: Program, values: Values, settings: Settings, valid: Any = Tru
         terms.append(sets.box(lower, jnp.where(lower > upper, lower, upper)))
 
     options = dict(settings.fixed)
-    if options.get("method", "auto") == "auto" and not program.blocks:
-        options["method"] = "ssnal"  # and not fista, which gives no certificates
+    if options.get("method", "auto") == "auto" and len(terms) == 1:
+        options["method"] = "ssnal"  # a bare quadratic is a linear system, and may be unbounded
     found = minimize(terms, x0, tol=settings.tol, state=settings.state, **options)
 
     offset = program.offset(values)[0]

@@ -78,7 +78,7 @@ class Solver(ConicSolver):
         Settings("Solver", options)
         self._options = options
 
-    # CVXPY drops a problem's reductions and its warm start when the solver is not equal to the last.
+    # CVXPY drops a problem's reductions and its warm start when the solver differs from the last.
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and vars(other)["_options"] == self._options
 

@@ -34,7 +34,7 @@ class Tensor(NamedTuple):
 
     @classmethod
     def read(cls, flat: Any, shape: tuple[int, int], sources: np.ndarray) -> Tensor:
-        """From CVXPY's form: a row for each entry in Fortran order, and a column for each source."""
+        """From CVXPY's form: a row for each entry in Fortran order, a column for each source."""
         flat = sp.coo_array((1, 1) if flat is None else flat)
         places, height = flat.row.astype(np.int64), max(shape[0], 1)
         tensor = cls(places % height, places // height, sources[flat.col], flat.data, shape)

@@ -108,7 +108,9 @@ def complex_valued(rng):
     z, H = cp.Variable(2, complex=True), cp.Variable((3, 3), hermitian=True)
     u, M = cp.Variable(imag=True), draw(3, 3)
     C, A = given(M + M.conj().T, hermitian=True), given(draw(3, 2), complex=True)
-    cost = cp.sum_squares(A @ z - draw(3)) + cp.sum_squares(H - C) + cp.abs(u - given(2j, imag=True))
+    cost = (
+        cp.sum_squares(A @ z - draw(3)) + cp.sum_squares(H - C) + cp.abs(u - given(2j, imag=True))
+    )
     return cp.Problem(cp.Minimize(cost), [H >> 0, cp.sum(z) == 1 + 1j])
 
 
@@ -116,5 +118,7 @@ def complex_valued(rng):
 def long_signal(rng):
     """Too large for dense matrices."""
     x, signal = cp.Variable(300), given(np.cumsum(rng.normal(size=300)))
-    cost = cp.sum_squares(x - signal) + cp.quad_form(x, sp.eye(300) + 0.1 * sp.eye(300, k=1) + 0.1 * sp.eye(300, k=-1))
+    cost = cp.sum_squares(x - signal) + cp.quad_form(
+        x, sp.eye(300) + 0.1 * sp.eye(300, k=1) + 0.1 * sp.eye(300, k=-1)
+    )
     return cp.Problem(cp.Minimize(cost), [cp.diff(x) <= given(0.5), given(2.0) * x[:250] >= -1])

@@ -12,7 +12,9 @@ import fomjax as fom
 from fomjax.cvxpy import _cones, _layer, _solve
 from tests.cvxpy.models import MODELS, clarabel, given, value_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:Solution may be inaccurate", "ignore:.*sparse CVXPY")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Solution may be inaccurate", "ignore:.*sparse CVXPY"
+)
 
 
 def constraint(kind, v):

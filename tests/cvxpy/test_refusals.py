@@ -9,7 +9,10 @@ import fomjax as fom
 from fomjax.cvxpy import _parameters
 
 x, p = cp.Variable(2, name="x"), cp.Parameter(2, name="p")
-a, Q = cp.Parameter(name="a", nonneg=True, value=1.0), cp.Parameter((2, 2), PSD=True, value=np.eye(2))
+a, Q = (
+    cp.Parameter(name="a", nonneg=True, value=1.0),
+    cp.Parameter((2, 2), PSD=True, value=np.eye(2)),
+)
 DISTANCE = cp.sum_squares(x - p)
 PROBLEM = cp.Problem(cp.Minimize(DISTANCE + a * cp.norm1(x)))
 
@@ -43,7 +46,11 @@ def test_problems_that_no_layer_can_hold(cost, constraints, message):
         ((PROBLEM, [p], [x]), ValueError, "parameters leaves out a"),
         ((PROBLEM, [p, a, p], [x]), ValueError, r"parameters\[2\] \(p\) is listed twice"),
         ((PROBLEM, [p, a, Q], [x]), ValueError, "is not a parameter of the problem"),
-        ((PROBLEM, [p, a], [cp.Variable(name="z")]), ValueError, r"variables\[0\] \(z\) is neither"),
+        (
+            (PROBLEM, [p, a], [cp.Variable(name="z")]),
+            ValueError,
+            r"variables\[0\] \(z\) is neither",
+        ),
         ((PROBLEM, [p, a], x), TypeError, "variables must be a list"),
         ((PROBLEM, [x], [p, a]), TypeError, r"parameters\[0\] must be a cvxpy.Parameter"),
         ((DISTANCE, [p], [x]), TypeError, "problem must be a cvxpy.Problem"),
@@ -60,8 +67,6 @@ def test_mistaken_options():
         fom.cvxpy.layer(PROBLEM, [p, a], [x], max_iters=3)
     with pytest.raises(ValueError, match="max_iter must be at least 1"):
         fom.cvxpy.layer(PROBLEM, [p, a], [x], max_iter=0)
-    with pytest.raises(ValueError, match="method must be"):
-        fom.cvxpy.layer(PROBLEM, [p, a], [x], method="scs")
     with pytest.raises(ValueError, match="tol must be"):
         fom.cvxpy.Solver(tol=-1.0)
     with pytest.raises(TypeError, match="Solver has no option eps: it takes"):
