@@ -67,6 +67,11 @@ def zeros_of(kind: Any) -> jax.Array:
     return vary(jax.numpy.zeros(kind.shape, kind.dtype, out_sharding=sharding), varying_axes(kind))
 
 
+def origin(like: T) -> T:
+    """Zeros with the types of these arrays."""
+    return jax.tree.map(lambda leaf: zeros_of(jax.typeof(leaf)), like)
+
+
 def _output_axes(function: Callable[..., Any], *args: Any) -> frozenset[Any]:
     if not is_manual():
         return frozenset()

@@ -24,16 +24,6 @@ from fomjax._tracing import forms
 from fomjax._tracing.affine import is_affine
 from fomjax._tracing.entrywise import keeps_entries_apart
 
-_BOUNDED = frozenset(
-    {"point", "simplex", "l1_ball", "l1ball_box", "euclidean_ball"}
-    | {"spectahedron", "spectahedron_box", "spectral_ball", "nuclear_ball"}
-)
-"""The sets that are bounded whatever their parameters are."""
-_SLOPED = frozenset(
-    {"quadratic", "log_sum_exp", "max", "max_eigenvalue"}
-    | {"sum_k_largest", "sum_k_largest_eigenvalues"}
-)
-"""The entries that may fall linearly along a ray."""
 SUBLINEAR_TOL = 2e-7
 """First-order methods converge sublinearly where a curved term is split off, as isotropic total
 variation is, and seldom reach 1e-8. This allows an error of 5e-5, half of the promised one."""
@@ -112,12 +102,12 @@ def _nodes(f: Any, kinds: Any) -> Iterable[Any]:
 def _is_bounded(f: Function) -> bool:
     if isinstance(f, Scaled | Shifted | Tilted | Along):
         return _is_bounded(f._f)
-    return isinstance(f, Entry) and f._recipe.name in _BOUNDED
+    return isinstance(f, Entry) and f._recipe.bounded
 
 
 def _has_linear_part(piece: Piece, model: Model) -> bool:
     f = piece.function
-    if any(_nodes(f, Tilted)) or any(e._recipe.name in _SLOPED for e in _nodes(f, Entry)):
+    if any(_nodes(f, Tilted)) or any(e._recipe.sloped for e in _nodes(f, Entry)):
         return True
     is_users = lambda part: type(part) is Function
     if not (piece.is_smooth and any(map(is_users, jax.tree.leaves(f, is_users)))):

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 
 from fomjax._base import checks, control
+from fomjax._base.control import origin
 from fomjax._base.tree import PyTree, Vector
 from fomjax._model.naming import name_of
 from fomjax._model.selection import Selection, selection_of
-from fomjax._oracles.affine import linear_and_offset, offset_by, origin
+from fomjax._oracles.affine import linear_and_offset, offset_by
 from fomjax._oracles.linear import Linear
 from fomjax._oracles.user import capture, value_oracle
 from fomjax._terms.affine import AffineMap, Trusted, holds_affine_map

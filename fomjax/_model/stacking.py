@@ -11,10 +11,10 @@ import jax
 from jax import Array
 
 from fomjax import functions
+from fomjax._base.control import origin
 from fomjax._base.tree import PyTree, Vector
 from fomjax._model.merging import Merged, merge
 from fomjax._model.reading import Model, Piece, take_apart
-from fomjax._oracles.affine import origin
 from fomjax._oracles.user import scalar, value_oracle
 from fomjax._terms.affine import Trusted
 from fomjax._terms.calculus import Tilted

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax._base import checks, control, tree
+from fomjax._base.control import origin
 from fomjax._base.random import random_like
 from fomjax._base.scalars import first_usable
 from fomjax._base.tree import PyTree, Scalar, Vector
@@ -22,10 +23,6 @@ from fomjax._tracing.forms import has_offset
 
 FAR = 1024
 """The test goes this far out, which shows a map that saturates."""
-
-
-def origin(x: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: control.zeros_of(jax.typeof(leaf)), x)
 
 
 def offset_by(f: Function, offset: PyTree) -> Function:
@@ -57,10 +54,14 @@ def linear_and_offset(A: LinearMap, name: str, like: Vector) -> tuple[LinearMap,
     return linear, checks.nan_unless(valid, offset)
 
 
+def linearity_limit(A: Oracle) -> float:
+    """The relative error that a test of a map allows. The map may work in float32 inside."""
+    epsilon = max(float(jnp.finfo(kind.dtype).eps) for kind in (*A.in_types, *A.out_types))
+    return max(epsilon**0.5, 2 * checks.DATA_ROUNDING)
+
+
 def _check(whole: Oracle, linear: Oracle, name: str) -> Scalar:
-    kinds = (*whole.in_types, *whole.out_types)
-    epsilon = max(float(jnp.finfo(kind.dtype).eps) for kind in kinds)
-    limit = max(epsilon**0.5, 2 * checks.DATA_ROUNDING)  # the map may work in float32 inside
+    limit = linearity_limit(whole)
     u = random_like(Vector(list(whole.in_types)), 0)
     probe = checks.frozen((whole, linear, u))
     if not checks.is_concrete(probe) or control.is_manual():

@@ -15,7 +15,7 @@ from fomjax._base.node import Node
 from fomjax._base.random import random_like
 from fomjax._base.scalars import first_usable
 from fomjax._base.tree import PyTree, Vector
-from fomjax._oracles.affine import FAR, linear_and_offset
+from fomjax._oracles.affine import FAR, linear_and_offset, linearity_limit
 from fomjax._oracles.user import capture, same_space, scalar_like, widen
 from fomjax._terms.affine import AffineMap
 from fomjax._terms.function import Function
@@ -54,9 +54,7 @@ class Linear(Node):
             u, v = (random_like(self.adjoint.zeros(), seed) for seed in (0, 1))
             y = random_like(self.forward.zeros(), 2)
             nonlinearity, mismatch = map(float, call_compiled(_linearity_errors, (self, u, v, y)))
-        types = (*self.forward.in_types, *self.forward.out_types)
-        epsilon = max(float(jnp.finfo(kind.dtype).eps) for kind in types)
-        limit = max(epsilon**0.5, 2 * checks.DATA_ROUNDING)  # the map may work in float32 inside
+        limit = linearity_limit(self.forward)
         if not nonlinearity <= limit:
             raise ValueError(
                 f"{name} is not linear (or not finite): it needs {name}(u + cv) = {name}u + "

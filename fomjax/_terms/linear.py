@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from fomjax._base import checks, host, tree, variables
-from fomjax._base.control import full_precision, is_split, zeros_of
+from fomjax._base.control import full_precision, is_split, origin
 from fomjax._base.node import Node, hold, snapshot
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
@@ -126,8 +126,7 @@ def derived_adjoint(forward: Callable[[PyTree], PyTree], y: PyTree, like: PyTree
 
     Unlike `jax.linear_transpose`, that takes maps written with loops or custom derivative rules.
     """
-    origin = jax.tree.map(lambda leaf: zeros_of(jax.typeof(leaf)), like)
-    image, pull = jax.vjp(forward, origin)
+    image, pull = jax.vjp(forward, origin(like))
     return tree.conjugate(pull(tree.cast_like(tree.conjugate(y), image))[0])
 
 

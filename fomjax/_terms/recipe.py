@@ -18,6 +18,8 @@ class Recipe:
     static options by keyword. Without `grad`, the gradient comes from differentiating `value`.
     The flags are the traits of `Function._has`. `smooth_convex` implies `smooth`, and `indicator`
     is the trait "set". An `entrywise` prox must also take an alpha of the shape of an array x.
+    A `bounded` set is so whatever its parameters are, and a `sloped` function may fall linearly
+    along a ray: `minimize` reads from them whether a model can be unbounded.
     """
 
     name: str
@@ -31,3 +33,5 @@ class Recipe:
     nonconvex: bool = False
     smooth: bool = False
     indicator: bool = False
+    bounded: bool = False
+    sloped: bool = False

@@ -58,6 +58,7 @@ _LOG_SUM_EXP = Recipe(
     exponential.log_sum_exp,
     _log_sum_exp_grad,
     smooth_convex=True,
+    sloped=True,
 )
 
 

@@ -35,6 +35,7 @@ _QUADRATIC = Recipe(
     _quadratic_grad,
     factored.quadratic_grad_conj,
     smooth_convex=True,
+    sloped=True,
 )
 
 
@@ -68,7 +69,10 @@ def _sum_of_largest(values: Array, k: Scalar) -> Array:
 
 
 _MAX_EIGENVALUE = Recipe(
-    "max_eigenvalue", lambda X: _sum_of_largest(eigenvalues(X), 1), eigen.max_eigenvalue
+    "max_eigenvalue",
+    lambda X: _sum_of_largest(eigenvalues(X), 1),
+    eigen.max_eigenvalue,
+    sloped=True,
 )
 
 
@@ -81,6 +85,7 @@ _LARGEST_EIGENVALUES = Recipe(
     "sum_k_largest_eigenvalues",
     lambda X, k: _sum_of_largest(eigenvalues(X), eigen.eigenvalue_rank(k, X)),
     eigen.sum_k_largest_eigenvalues,
+    sloped=True,
 )
 
 

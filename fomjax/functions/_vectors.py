@@ -158,7 +158,7 @@ def linf() -> Function:
     return Entry(_LINF)
 
 
-_MAX = Recipe("max", lambda x: jnp.max(inputs.real_vector(x)[0]), largest.maximum)
+_MAX = Recipe("max", lambda x: jnp.max(inputs.real_vector(x)[0]), largest.maximum, sloped=True)
 
 
 def max() -> Function:
@@ -183,6 +183,7 @@ _LARGEST = Recipe(
     "sum_k_largest",
     lambda x, k: _sum_of_largest(inputs.real_vector(x)[0], k),
     largest.sum_k_largest,
+    sloped=True,
 )
 
 

@@ -50,7 +50,9 @@ def _in_spectahedron(
     return in_box & ((jnp.abs(excess) if equality else excess) <= 3 * tolerance(X) * size)
 
 
-_SPECTAHEDRON_BOX = set_recipe("spectahedron_box", _in_spectahedron, eigen.spectahedron_box)
+_SPECTAHEDRON_BOX = set_recipe(
+    "spectahedron_box", _in_spectahedron, eigen.spectahedron_box, bounded=True
+)
 
 
 def spectahedron_box(
@@ -67,7 +69,7 @@ def _from_zero(oracle: Any) -> Any:
 
 
 _SPECTAHEDRON = set_recipe(
-    "spectahedron", _from_zero(_in_spectahedron), _from_zero(eigen.spectahedron_box)
+    "spectahedron", _from_zero(_in_spectahedron), _from_zero(eigen.spectahedron_box), bounded=True
 )
 
 
@@ -82,6 +84,7 @@ _SPECTRAL_BALL = set_recipe(
     "spectral_ball",
     lambda X, radius: singular_values(X)[-1] <= radius * (1 + tolerance(X)),
     singular.spectral_ball,
+    bounded=True,
 )
 
 
@@ -96,7 +99,7 @@ def _in_nuclear_ball(X: Array, radius: Array) -> Array:
     return jnp.sum(values) <= radius * (1 + tolerance(X)) + rounding
 
 
-_NUCLEAR_BALL = set_recipe("nuclear_ball", _in_nuclear_ball, singular.nuclear_ball)
+_NUCLEAR_BALL = set_recipe("nuclear_ball", _in_nuclear_ball, singular.nuclear_ball, bounded=True)
 
 
 def nuclear_ball(radius: Scalar = 1.0) -> Set:

@@ -54,7 +54,7 @@ def _in_simplex(
     return _in_section(x, 1.0, radius, lower, upper, equality=equality)
 
 
-_SIMPLEX = set_recipe("simplex", _in_simplex, sections.simplex)
+_SIMPLEX = set_recipe("simplex", _in_simplex, sections.simplex, bounded=True)
 
 
 def simplex(
@@ -74,7 +74,7 @@ def _in_l1_ball(x: PyTree, radius: Array) -> Array:
     return tree.total(jax.tree.map(jnp.abs, x)) <= radius * (1 + tolerance(x))
 
 
-_L1_BALL = set_recipe("l1_ball", _in_l1_ball, sections.l1_ball)
+_L1_BALL = set_recipe("l1_ball", _in_l1_ball, sections.l1_ball, bounded=True)
 
 
 def l1_ball(radius: Scalar = 1.0) -> Set:
@@ -87,7 +87,7 @@ def _in_l1ball_box(x: PyTree, weights: PyTree, radius: Array, upper: PyTree) -> 
     return _in_section(jax.tree.map(jnp.abs, x), weights, radius, 0.0, upper, equality=False)
 
 
-_L1BALL_BOX = set_recipe("l1ball_box", _in_l1ball_box, sections.l1ball_box)
+_L1BALL_BOX = set_recipe("l1ball_box", _in_l1ball_box, sections.l1ball_box, bounded=True)
 
 
 def l1ball_box(weights: PyTree = 1.0, radius: Scalar = 1.0, upper: PyTree = np.inf) -> Set:

@@ -59,7 +59,11 @@ def _onto_point(x: PyTree, b: PyTree) -> PyTree:
 
 
 _POINT = set_recipe(
-    "point", lambda x, b: _entries_match(x, _onto_point(x, b)), _onto_point, entrywise=True
+    "point",
+    lambda x, b: _entries_match(x, _onto_point(x, b)),
+    _onto_point,
+    entrywise=True,
+    bounded=True,
 )
 
 
@@ -74,7 +78,7 @@ def _in_ball(x: PyTree, radius: Array, center: PyTree) -> Array:
     return distance - radius < rounding + jnp.finfo(distance.dtype).tiny
 
 
-_BALL = set_recipe("euclidean_ball", _in_ball, euclidean.ball)
+_BALL = set_recipe("euclidean_ball", _in_ball, euclidean.ball, bounded=True)
 
 
 def euclidean_ball(radius: Scalar = 1.0, *, center: PyTree = 0.0) -> Set:
