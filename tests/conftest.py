@@ -11,6 +11,7 @@ import pytest
 from hypothesis import settings
 
 from fomjax._base import kernel
+from fomjax._tracing import capture, deferred
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
@@ -74,6 +75,13 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def whole_jaxprs(monkeypatch):
+    """Put the loops into the jaxpr of a solve. Otherwise they are traced only when lowered."""
+    monkeypatch.setattr(deferred, "call", lambda function, leaves, _: function(leaves))
+    capture.compiled.cache_clear()
 
 
 def pytest_addoption(parser):

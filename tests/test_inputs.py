@@ -90,6 +90,7 @@ def test_every_form_of_a_matrix(form):
             assert_allclose(result, wanted, atol=1e-14, strict=True)
 
 
+@pytest.mark.usefixtures("whole_jaxprs")
 @pytest.mark.parametrize("name", ALL)
 def test_a_sparse_matrix_is_never_made_dense(name):
     n = 300_007

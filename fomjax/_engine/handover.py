@@ -7,23 +7,28 @@ for it. The optimality condition is the problem's, so derivatives still come fro
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import functools
 from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from fomjax._base import checks, control, tree
 from fomjax._base.node import Node
 from fomjax._engine import accuracy, loop
-from fomjax._engine.batching import schedule
+from fomjax._engine.batching import platforms, schedule
 from fomjax._engine.batching.batch import Batch
 from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
 from fomjax._engine.solution import Outcome, Status
 from fomjax._tracing.capture import Layout, call_compiled, traced_once
+from fomjax._tracing.deferred import can_defer
+
+LARGEST_GROUP = 256
+"""The instances that an accelerator finishes at once. Few should need it. Not measured."""
+MATRICES = 4
+"""A Newton step holds about so many copies of the Hessian and of the map as a matrix."""
 
 _DECIDED = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
 
@@ -105,37 +110,39 @@ def _second_leg(problem: Problem, first: Outcome) -> Outcome:
     return dataclasses.replace(best, iterations=steps + second.iterations, history=history)
 
 
-def _if_unfinished(problem: Problem, first: Outcome) -> Outcome:
-    needed = is_unfinished(first, problem.tol)
-    return control.lazy_cond(needed, lambda first: _second_leg(problem, first), first)
-
-
 def _finish(layout: Layout, leaves: list[Any]) -> Outcome:
-    return _batchable(Batch(layout))(leaves)
+    problem, first = data = layout.unpack(leaves)
+    types = (
+        jax.tree.map(jax.typeof, first) if can_defer(data) and problem.options.is_quiet else None
+    )
+    cpu, accelerator = (functools.partial(_lay_out, way) for way in (_in_turn, _in_groups))
+    return platforms.dispatch(data, types, cpu=cpu, accelerator=accelerator)
 
 
-def _batchable(batch: Batch) -> Callable[[list[Any]], Outcome]:
-    @custom_vmap
-    @control.full_precision()
-    def finish_all(leaves: list[Any]) -> Outcome:
-        together = lambda: batch.map(lambda both: _if_unfinished(*both), leaves)
-        if not batch.sizes or batch.is_symbolic or not batch.count or not batch.can_index(leaves):
-            return together()
-        return lax.platform_dependent(cpu=lambda: _in_turn(batch, leaves), default=together)
+def _lay_out(selectively: platforms.Route, batch: Batch, leaves: list[Any]) -> Outcome:
+    if batch.sizes and not batch.is_symbolic and batch.count and batch.can_index(leaves):
+        return selectively(batch, leaves)
 
-    @finish_all.def_vmap
-    def add_level(size: int, mapped: Sequence[Any], leaves: list[Any]) -> tuple[Outcome, Any]:
-        outcome = _batchable(batch.within(size, mapped[0]))(leaves)
-        return outcome, jax.tree.map(lambda _: True, outcome)
+    def if_unfinished(both: tuple[Problem, Outcome]) -> Outcome:
+        needed = is_unfinished(both[1], both[0].tol)
+        return control.lazy_cond(needed, lambda first: _leg_if(both, needed), both[1])
 
-    return finish_all
+    return batch.map(if_unfinished, leaves)
+
+
+def _leg_if(both: tuple[Problem, Outcome], needed: Array) -> Outcome:
+    """With a `tol` of NaN, a lane that is not needed takes no step and calls no callback."""
+    problem, first = both
+    return _second_leg(problem._replace(tol=jnp.where(needed, problem.tol, jnp.nan)), first)
+
+
+def _table(batch: Batch, leaves: list[Any]) -> tuple[Outcome, Array]:
+    """The first outcomes, and which of them are unfinished."""
+    return batch.map(lambda both: (both[1], is_unfinished(both[1], both[0].tol)), leaves)
 
 
 def _in_turn(batch: Batch, leaves: list[Any]) -> Outcome:
     """The unfinished instances alone, one at a time."""
-    outcomes, waiting = batch.map(
-        lambda both: (both[1], is_unfinished(both[1], both[0].tol)), leaves
-    )
 
     def finish_next(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         outcomes, waiting = carry
@@ -145,4 +152,29 @@ def _in_turn(batch: Batch, leaves: list[Any]) -> Outcome:
         store = lambda table, entry: table.at[index].set(entry)
         return jax.tree.map(store, outcomes, finished), store(waiting, False)
 
-    return control.while_loop(lambda carry: jnp.any(carry[1]), finish_next, (outcomes, waiting))[0]
+    return control.while_loop(lambda carry: jnp.any(carry[1]), finish_next, _table(batch, leaves))[
+        0
+    ]
+
+
+def _in_groups(batch: Batch, leaves: list[Any]) -> Outcome:
+    """The unfinished instances alone, as many at a time as fit an accelerator's memory."""
+    count, (problem, first) = batch.count, batch.layout.unpack(batch.pick(leaves, jnp.int32(0)))
+    size = tree.size(problem.x0)
+    entries = MATRICES * size * (size + tree.size(first.dual))
+    fitting = schedule.DEVICE_BYTES // max(entries * problem.tol.dtype.itemsize, 1)
+    width = max(min(fitting, count, LARGEST_GROUP), 1)
+
+    def finish_next(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+        outcomes, waiting = carry
+        is_wanted, instances = lax.top_k(waiting.ravel().astype(jnp.float32), width)
+        group, data = batch.select(leaves, instances)
+        finished = group.map(_leg_if, data, is_wanted > 0)
+        outermost, *inner = jnp.unravel_index(instances, batch.sizes)
+        index = jnp.where(is_wanted > 0, outermost, batch.sizes[0]), *inner
+        store = lambda table, entries: table.at[index].set(entries, mode="drop")
+        return jax.tree.map(store, outcomes, finished), store(waiting, False)
+
+    return control.while_loop(lambda carry: jnp.any(carry[1]), finish_next, _table(batch, leaves))[
+        0
+    ]

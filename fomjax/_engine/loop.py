@@ -254,12 +254,21 @@ traced_begin, traced_trial = traced_once(begin), traced_once(trial)
 traced_certify, traced_end = traced_once(certify), traced_once(end)
 
 
-def run(problem: Problem) -> Outcome:
-    """Solve one instance."""
+def outcome_types(problem: Problem) -> Outcome:
+    """The abstract types of the outcome, without tracing a step."""
+    ends = jax.make_jaxpr(lambda: traced_end(problem, traced_begin(problem)), return_shape=True)
+    traced, shape = ends()
+    return jax.tree.unflatten(jax.tree.structure(shape), traced.out_avals)
+
+
+def run(problem: Problem, advance: Callable[[Problem, Carry], Carry] | None = None) -> Outcome:
+    """Solve one instance, with a trial or a call of `advance` for each test of the loop."""
     options = problem.options
     bar = progress.Bar(problem.method.name, options.max_iter, "it") if options.progress else None
 
     def step(carry: Carry) -> Carry:
+        if advance is not None and bar is None:
+            return advance(problem, carry)
         carry, report = traced_trial(problem, carry)
         if bar is not None:
             bar.show(carry.iterations, False, value=report.value, residual=carry.residual)

@@ -77,6 +77,11 @@ class Options:
         if self.lanes is not None and not isinstance(self.lanes, str):
             vars(self).update(lanes=checks.as_count(self.lanes, "lanes", 1))
 
+    @property
+    def is_quiet(self) -> bool:
+        """Whether the loop reports nothing to the host."""
+        return self.callback is None and not self.progress
+
     def __hash__(self) -> int:  # a callback need not be hashable
         return hash((self.max_iter, self.history, self.progress, self.diff, self.lanes))
 

@@ -47,6 +47,12 @@ class Oracle(Node):
         return self.out_structure.unflatten(map(control.zeros_of, self.out_types))
 
 
+def oracles(tree: PyTree) -> list[Oracle]:
+    """Those that a pytree holds."""
+    is_oracle = lambda part: isinstance(part, Oracle)
+    return list(filter(is_oracle, jax.tree.leaves(tree, is_oracle)))
+
+
 def _conform(leaf: Any, kind: Any) -> jax.Array:
     return control.vary(jnp.asarray(leaf, kind.dtype), control.varying_axes(kind))
 

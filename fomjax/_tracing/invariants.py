@@ -10,7 +10,7 @@ from typing import Any
 
 from fomjax._tracing.program import Program
 
-_FACTORISATIONS = ("svd", "eigh", "cholesky", "qr", "lu")
+FACTORISATIONS = ("svd", "eigh", "cholesky", "qr", "lu")
 
 
 def hoist(program: Program, data: list[Any]) -> tuple[Program, list[Any]]:
@@ -22,7 +22,7 @@ def hoist(program: Program, data: list[Any]) -> tuple[Program, list[Any]]:
             rest.append(operation)
         else:
             fixed.append(operation)
-    if not Program(fixed, 0, (), ()).uses(*_FACTORISATIONS):
+    if not Program(fixed, 0, (), ()).uses(*FACTORISATIONS):
         return program, data
     read = [*(source for operation in rest for source in operation.sources), *program.results]
     kept = sorted({source for source in read if isinstance(source, int)} - varying)

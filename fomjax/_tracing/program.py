@@ -146,6 +146,10 @@ class Program:
         return any(holds(operation.equation) for operation in self.operations)
 
     @property
+    def has_effects(self) -> bool:
+        return any(operation.equation.effects for operation in self.operations)
+
+    @property
     def products(self) -> int:
         """The multiplications in its dense products, as a measure of its cost."""
         dots = [e for e, _, _ in self.operations if e.primitive.name == "dot_general"]

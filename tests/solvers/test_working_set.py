@@ -19,7 +19,7 @@ TOP = np.abs(B @ A).max()
 
 
 def has_working_set(function, *arguments):
-    return "top_k" in str(jax.make_jaxpr(function)(*arguments))
+    return "top_k" in jax.jit(function).lower(*arguments).as_text()
 
 
 def penalty(l1, l2, lower):

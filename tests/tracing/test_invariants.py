@@ -26,6 +26,7 @@ def solve(f):
     return fom.adlpmm(f, sets.point(0.0), np.ones((1, 3)), np.zeros(3), tol=1e-11).x
 
 
+@pytest.mark.usefixtures("whole_jaxprs")
 @pytest.mark.parametrize("passed", ["the matrix", "the function"])
 def test_a_traced_matrix_is_factored_outside_the_loop(passed):
     if passed == "the matrix":

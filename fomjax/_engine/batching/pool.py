@@ -13,17 +13,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax._base import control
-from fomjax._engine import loop, progress
+from fomjax._engine import loop, progress, rounds
 from fomjax._engine.batching.batch import Batch
 from fomjax._engine.cpu.packing import Packer
 from fomjax._engine.loop import Carry
 from fomjax._engine.solution import Solution, Status
 
-TRIALS_PER_ROUND = 8
-"""Refilling costs about one trial, and a finished lane idles for half a round."""
 
-
-def run(batch: Batch, leaves: list[Any], width: int) -> Solution:
+def run(batch: Batch, leaves: list[Any], width: int, *, on_cpu: bool) -> Solution:
     """Solve all instances, `width` at a time."""
     problem = batch.layout.unpack(leaves)
     show = problem.options.progress
@@ -31,8 +28,8 @@ def run(batch: Batch, leaves: list[Any], width: int) -> Solution:
 
     def iterate(carries: Carry) -> Carry:
         if width < batch.count:
-            return _in_pool(batch, leaves, carries, bar, width)
-        return _in_lockstep(batch, leaves, carries, bar)
+            return _in_pool(batch, leaves, carries, bar, width, on_cpu)
+        return _in_lockstep(batch, leaves, carries, bar, on_cpu)
 
     carries = batch.map(loop.traced_begin, leaves)
     if batch.count:
@@ -43,13 +40,9 @@ def run(batch: Batch, leaves: list[Any], width: int) -> Solution:
     return batch.map(loop.traced_end, leaves, carries)
 
 
-def _masked_trial(problem: loop.Problem, carry: Carry) -> Carry:
-    return loop.keep_if_ended(carry, loop.traced_trial(problem, carry)[0])
-
-
-def _in_lockstep(batch: Batch, leaves: list[Any], carries: Carry, bar: Any) -> Carry:
+def _in_lockstep(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, on_cpu: bool) -> Carry:
     def body(carries: Carry) -> Carry:
-        carries = batch.map(_masked_trial, leaves, carries)
+        carries = batch.map(rounds.masked_trial if on_cpu else rounds.advance, leaves, carries)
         if bar is not None:
             bar.show(jnp.sum(~carries.running), False)
         return carries
@@ -58,7 +51,9 @@ def _in_lockstep(batch: Batch, leaves: list[Any], carries: Carry, bar: Any) -> C
     return packer.while_loop(lambda carries: jnp.any(carries.running), body, carries)
 
 
-def _in_pool(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: int) -> Carry:
+def _in_pool(
+    batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: int, on_cpu: bool
+) -> Carry:
     """Each round loads the lanes from a table of all carries, iterates, and stores them back.
 
     The instances that are still running wait in a queue, which is padded with `count`.
@@ -72,6 +67,16 @@ def _in_pool(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: i
     )
     waiting = lambda places: queue.at[places].get(mode="fill", fill_value=count)
 
+    def advance(lanes: Batch, data: list[Any], active: Carry) -> Any:
+        if not on_cpu:
+            return packer.pack(lanes.map(rounds.advance_in_pool, data, active))
+        trial = lambda c: packer.pack(lanes.map(rounds.masked_trial, data, packer.unpack(c)))
+        return control.while_loop(
+            lambda inner: inner[0] < rounds.TRIALS,
+            lambda inner: (inner[0] + 1, trial(inner[1])),
+            (jnp.int32(0), packer.pack(active)),
+        )[1]
+
     def one_round(pool: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         table, instances, started = pool
         loaded = jnp.minimum(instances, count - 1)  # once none waits, a lane runs past the end
@@ -80,12 +85,7 @@ def _in_pool(batch: Batch, leaves: list[Any], carries: Carry, bar: Any, width: i
             jax.tree.map(lambda leaf: leaf.at[loaded].get(mode="promise_in_bounds"), table)
         )
         status = jnp.where(instances < count, active.status, jnp.int32(Status.MAX_ITER))
-        advance = lambda packed: packer.pack(lanes.map(_masked_trial, data, packer.unpack(packed)))
-        _, packed = control.while_loop(
-            lambda inner: inner[0] < TRIALS_PER_ROUND,
-            lambda inner: (inner[0] + 1, advance(inner[1])),
-            (jnp.int32(0), packer.pack(active._replace(status=status))),
-        )
+        packed = advance(lanes, data, active._replace(status=status))
         table = jax.tree.map(
             lambda old, new: old.at[instances].set(new, mode="drop"), table, packed
         )

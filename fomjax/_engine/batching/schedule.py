@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
+from jax import Array
 
 from fomjax._base import control, kernel, tree
-from fomjax._engine import loop
-from fomjax._engine.batching import pool
+from fomjax._engine import loop, rounds
+from fomjax._engine.batching import platforms, pool
 from fomjax._engine.batching.batch import Batch
 from fomjax._engine.cpu import fusion
 from fomjax._engine.cpu.padding import with_padded_matrices
 from fomjax._engine.method import Method
 from fomjax._engine.solution import Solution
 from fomjax._tracing.capture import Layout, call_compiled, compiled, pack
+from fomjax._tracing.deferred import can_defer
 
 FEWEST_LANES, MOST_LANES = 8, 64
 """On a CPU. The first fills a vector register, and beyond the second a product gains no more."""
@@ -53,23 +53,24 @@ def accelerator_width(instance_bytes: int) -> int:
 def run(layout: Layout, leaves: list[Any]) -> Solution:
     """Solve the problem `layout.unpack(leaves)`. All the `vmap`s around it form one batch."""
     problem = layout.unpack(leaves)
-    layout, leaves = pack((problem, problem.method.precomputed_variant()))
-    return _batchable(Batch(layout))(leaves)
+    data = problem, problem.method.precomputed_variant()
+    types = loop.outcome_types(problem) if can_defer(data) and problem.options.is_quiet else None
+    return platforms.dispatch(data, types, cpu=_on_cpu, accelerator=_on_accelerator)
 
 
-def _batchable(batch: Batch) -> Callable[[list[Any]], Solution]:
-    @custom_vmap
-    @control.full_precision()
-    def solve(leaves: list[Any]) -> Solution:
-        chosen, leaves = _choose(batch, leaves)
-        return _run_many(chosen, leaves) if batch.sizes else _run_one(chosen.layout, leaves)
+def _on_cpu(batch: Batch, leaves: list[Any]) -> Solution:
+    batch, leaves = _choose(batch, leaves)
+    return _run_many(batch, leaves) if batch.sizes else _run_one(batch.layout, leaves)
 
-    @solve.def_vmap
-    def add_level(size: int, mapped: Sequence[Any], leaves: list[Any]) -> tuple[Solution, Any]:
-        solution = _batchable(batch.within(size, mapped[0]))(leaves)
-        return solution, jax.tree.map(lambda _: True, solution)
 
-    return solve
+def _on_accelerator(batch: Batch, leaves: list[Any]) -> Solution:
+    """The method's own steps, in rounds. A variant that saves work by branching would lose here."""
+    batch, leaves = _choose(batch, leaves)
+    if not batch.sizes:
+        return loop.run(batch.layout.unpack(leaves), rounds.advance)
+    width = _given_width(batch, leaves)
+    width = accelerator_width(_footprint(batch, leaves)) if width is None else width
+    return pool.run(batch, leaves, width, on_cpu=False)
 
 
 def _choose(batch: Batch, leaves: list[Any]) -> tuple[Batch, list[Any]]:
@@ -108,55 +109,45 @@ def _run_one(layout: Layout, leaves: list[Any]) -> Solution:
         return compiled(_iterate, layout)(leaves)
     problem = problem._replace(method=_single_instance_variant(problem) or problem.method)
     layout, leaves = pack(with_padded_matrices(problem) if kernel.is_available() else problem)
-    iterate = compiled(_iterate, layout)
-    return lax.platform_dependent(
-        cpu=lambda: fusion.fused(iterate, leaves), default=lambda: iterate(leaves)
-    )
+    return fusion.fused(compiled(_iterate, layout), leaves)
+
+
+def _given_width(batch: Batch, leaves: list[Any]) -> int | None:
+    """The lanes that the user chose or that the batch forces, or None if the choice is free."""
+    lanes = batch.layout.unpack(leaves).options.lanes
+    if batch.is_symbolic or batch.count == 0 or lanes is None or not batch.can_index(leaves):
+        return batch.count
+    return None if lanes == "auto" else lanes
+
+
+def _footprint(batch: Batch, leaves: list[Any]) -> int:
+    """The bytes of one instance's own data and iterates."""
+    first = batch.pick(leaves, jnp.int32(0))
+    instance = batch.layout.unpack(first)
+    own = sum(leaf.nbytes for number, leaf in enumerate(first) if batch.levels(number))
+    return own + COPIES * max(tree.size(instance.x0), 1) * instance.tol.dtype.itemsize
 
 
 def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
-    problem, count = batch.layout.unpack(leaves), batch.count
-    is_own = [bool(batch.levels(number)) for number in range(len(leaves))]
-    if (
-        batch.is_symbolic
-        or count == 0
-        or problem.options.lanes is None
-        or not batch.can_index(leaves)
-    ):
-        return pool.run(batch, leaves, count)
-    if problem.options.lanes != "auto":
-        return pool.run(batch, leaves, problem.options.lanes)
+    if (width := _given_width(batch, leaves)) is not None:
+        return pool.run(batch, leaves, width, on_cpu=True)
 
-    first = batch.pick(leaves, jnp.int32(0))
-    instance = batch.layout.unpack(first)
-    length = max(tree.size(instance.x0), 1)
-    shared = [leaf for leaf, own in zip(first, is_own, strict=True) if not own]
+    first, count = batch.pick(leaves, jnp.int32(0)), batch.count
+    instance, own_bytes = batch.layout.unpack(first), _footprint(batch, leaves)
+    shared = [leaf for number, leaf in enumerate(leaves) if not batch.levels(number)]
     shared_bytes = sum(leaf.nbytes for leaf in shared)
-    footprint = (
-        sum(leaf.nbytes for leaf in first)
-        - shared_bytes
-        + COPIES * length * problem.tol.dtype.itemsize
-    )
     pool_pays = any(leaf.ndim > 1 and min(count, *leaf.shape) >= BROAD for leaf in shared)
 
-    def on_cpu() -> Solution:
-        shares_little = footprint > shared_bytes or count < FEWEST_LANES
-        if (
-            shares_little
-            and not problem.options.progress
-            and _single_instance_variant(instance) is not None
-        ):
-            return _in_turn(_run_one, batch, leaves)
-        if kernel.is_available() and not pool_pays:
-            one = compiled(_iterate, batch.layout).trace(first).jaxpr
-            if fusion.largest_matrix(one) <= fusion.LARGEST_MATRIX:
-                return fusion.as_kernel(lambda leaves: _in_turn(_run_padded, batch, leaves), leaves)
-        width = cpu_width(count, footprint, shared_bytes, length)
-        return fusion.fused(lambda: pool.run(batch, leaves, width))
-
-    return lax.platform_dependent(
-        cpu=on_cpu, default=lambda: pool.run(batch, leaves, accelerator_width(footprint))
-    )
+    shares_little = own_bytes > shared_bytes or count < FEWEST_LANES
+    variant = None if instance.options.progress else _single_instance_variant(instance)
+    if variant is not None and shares_little:
+        return _in_turn(_run_one, batch, leaves)
+    if kernel.is_available() and not pool_pays:
+        one = compiled(_iterate, batch.layout).trace(first).jaxpr
+        if fusion.largest_matrix(one) <= fusion.LARGEST_MATRIX:
+            return fusion.as_kernel(lambda leaves: _in_turn(_run_padded, batch, leaves), leaves)
+    width = cpu_width(count, own_bytes, shared_bytes, max(tree.size(instance.x0), 1))
+    return fusion.fused(lambda: pool.run(batch, leaves, width, on_cpu=True))
 
 
 def _in_turn(solve: Callable[..., Solution], batch: Batch, leaves: list[Any]) -> Solution:

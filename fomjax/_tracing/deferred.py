@@ -1,0 +1,65 @@
+"""A call that is traced only if it is lowered.
+
+`lax.platform_dependent` traces the branch of every platform, and `custom_vmap` traces the unbatched
+function even where its rule replaces it. For a solve, each of those takes as long as the program
+that is kept.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.interpreters import mlir
+
+from fomjax._base import control
+from fomjax._base.tree import PyTree
+from fomjax._tracing.capture import oracles
+
+_MUST_BE_SEEN = ("pure_callback", "opaque_linear", "sharding_constraint", "shard_map", "device_put")
+"""JAX may search a program for these before it lowers it, to choose its devices."""
+
+deferred_p = core.Primitive("deferred")
+deferred_p.multiple_results = True
+
+
+def can_defer(data: PyTree) -> bool:
+    """Whether a function of this data, which adds no effect, has none that JAX must know of."""
+    leaves = jax.tree.leaves(data)
+    if any(jax.export.is_symbolic_dim(size) for leaf in leaves for size in leaf.shape):
+        return False
+    programs = [oracle.program for oracle in oracles(data)]
+    return not control.is_split(leaves) and not any(
+        program.has_effects or program.uses(*_MUST_BE_SEEN) for program in programs
+    )
+
+
+def call(function: Callable[[list[Any]], PyTree], leaves: Sequence[Any], types: PyTree) -> PyTree:
+    """`function(leaves)`, whose results have these abstract types.
+
+    It must close over no tracer. It can be neither batched nor differentiated.
+    """
+    kinds, structure = jax.tree.flatten(types)
+    is_wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+
+    def flat(*leaves: Any) -> list[Any]:
+        with jax.enable_x64(is_wide), jax.default_matmul_precision(precision):
+            results = structure.flatten_up_to(function(list(leaves)))
+        found, promised = ([(v.shape, v.dtype) for v in side] for side in (results, kinds))
+        if found != promised:
+            raise TypeError(f"a deferred call promised {promised}, but gives {found}")
+        return results
+
+    return structure.unflatten(deferred_p.bind(*leaves, function=flat, types=tuple(kinds)))
+
+
+def _run(*leaves: Any, function: Callable[..., list[Any]], types: Any) -> list[Any]:
+    return function(*leaves)
+
+
+deferred_p.def_impl(_run)
+deferred_p.def_abstract_eval(lambda *_, function, types: types)
+mlir.register_lowering(deferred_p, mlir.lower_fun(_run, multiple_results=True), cacheable=False)
