@@ -20,7 +20,7 @@ from fomjax._engine.accuracy import Certificate
 from fomjax._engine.cpu.materialize import LARGE, materialize
 from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Options
-from fomjax._oracles.conjugate import Given
+from fomjax._oracles.conjugate import Dual, Given
 
 LONGEST = 32
 """The most unchecked steps in a row. Beyond it the checks cost nothing that could be saved."""
@@ -75,15 +75,20 @@ class CheckInterval(Method):
         def step(y: Vector, y_prev: Vector, momentum: Momentum) -> tuple[Vector, Vector, Momentum]:
             t, beta = momentum.coefficients(s)
             w = extrapolate(y, y_prev, beta)
-            a = materialize(s, w, lambda: A.forward(f.gradient(-A.adjoint(w))) + w * (1 / s))
+            u = materialize(s, dual.point.x, lambda: f.gradient(-A.adjoint(w)))
+            a = materialize(s, w, lambda: A.forward(u) + w * (1 / s))
             return s * (a - g.prox(a, 1 / s)), y, Momentum.after_move(t, s)
+
+        def at(y: Vector) -> Dual:
+            p = materialize(s, dual.point.x, lambda: -A.adjoint(y))
+            return Dual(y, p, f.gradient(p))
 
         _, (*duals, momentum) = control.while_loop(
             lambda carry: carry[0] < pairs,
             lambda carry: (carry[0] + 1, step(*step(*carry[1]))),
             (jnp.int32(0), (dual.point.y, dual.previous.y, dual.momentum)),
         )
-        point, previous = (self.fdpg.at(y, dual.point.x, dual.inner)[0] for y in duals)
+        point, previous = map(at, duals)
         return dual._replace(point=point, previous=previous, momentum=momentum)
 
     def result(self, state: State) -> Result:
