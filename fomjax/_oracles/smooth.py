@@ -23,7 +23,7 @@ from fomjax._oracles.user import capture, same_space, scalar
 from fomjax._terms.affine import AffineMap
 from fomjax._terms.function import Function
 from fomjax._terms.linear import Dense
-from fomjax._tracing import edges, products
+from fomjax._tracing import edges, products, softplus
 from fomjax._tracing.affine import is_affine
 from fomjax._tracing.capture import Oracle
 
@@ -150,6 +150,33 @@ class Quadratic(Plain):
         return Curvature(exact, exact, 0.0)
 
 
+class Logistic(Plain):
+    """An f of a `softplus.Form`, whose image is the arguments of its atoms. Values are saved.
+
+    The secant leaves out any concave term. Like that of a convex f, it is then at least half of
+    f(z) − f(y) − ⟨∇f(y), z − y⟩, and so proves descent.
+    """
+
+    def __init__(self, form: softplus.Form, like: Vector) -> None:
+        self.both, self.supplied = Oracle(jax.value_and_grad(form.value), like), False
+        self.arguments = Oracle(form.arguments, like)
+        image = self.arguments.zeros()
+        self.slopes, self.pull = Oracle(form.slopes, image), Oracle(form.gradient, like, image)
+        self.convex_sum = Oracle(form.convex_sum, like, image)
+
+    def at(self, x: Vector) -> Point:
+        return Point(x, self.arguments(x))
+
+    def gradient(self, y: Point) -> tuple[Vector, Any]:
+        slopes = self.slopes(y.image)
+        return self.pull(y.x, slopes), (0.0, slopes)
+
+    def curvature(self, y: Point, known: Any, z: Point) -> Curvature:
+        ends = y.image, z.image, known[1], self.slopes(z.image)
+        secant = self.convex_sum(y.x, jax.tree.map(lambda a, b, p, q: (q - p) * (b - a), *ends)) / 2
+        return Curvature(secant, secant, 0.0)
+
+
 class Gram(Quadratic):
     """A quadratic f through its Hessian, which is smaller than the data of a tall problem."""
 
@@ -218,6 +245,9 @@ class QuadraticComposite(ConvexComposite):
 
 def with_values(f: Smooth) -> Smooth:
     """f with a line search on its values. Gradients alone prove descent only beside a convex g."""
+    if isinstance(f, Logistic):
+        plain = Plain(f.both, f.supplied)
+        return (through_matrix(plain, f.both.zeros()[1]) or [plain])[0]
     return Composite(f.both, f.A, f.supplied) if type(f) is ConvexComposite else f
 
 
@@ -244,6 +274,11 @@ def smooth_term(f: Any, name: str, like: Vector, *, extrapolates: bool = True) -
     both = gradient_oracle(f if linear is None else outer.compose(linear), name, like)
     if not supplied and is_affine(both.program, slice(1, None)):
         return Quadratic(both, supplied)
+    if extrapolates and linear is None and not supplied and softplus.has_softplus(both):
+        # Tracing `both` has replaced any custom derivative rule by what it computes.
+        form = softplus.Form(user.value_oracle(f, name, like))
+        if not any(map(jnp.iscomplexobj, jax.tree.leaves(like))) and form.holds(like):
+            return Logistic(form, like)
     term: Any = Plain(both, supplied) if extrapolates else Remembered(both, supplied)
     if extrapolates and linear is None:
         term = (through_matrix(term, like) or [term])[0]

@@ -10,7 +10,7 @@ from fomjax._oracles import smooth
 
 random = np.random.default_rng(0)
 A, C, X = (jnp.array(random.normal(size=shape)) for shape in ((4, 4), (4, 4), 4))
-loss = lambda z: jnp.sum(jnp.logaddexp(0, z))
+loss = lambda z: jnp.sum(jnp.cosh(z / 2))
 
 CASES = {
     "h(Ax)": (lambda x: 3 * loss(A @ x - 1), True),
