@@ -19,6 +19,7 @@ from benchmarks import (
     gradient,
     growth,
     lasso_rows,
+    layers,
     logistic,
     memory,
     ordered,
@@ -38,6 +39,7 @@ ROWS: dict[str, Callable[[Settings], list[report.Section]]] = {
     "B7": logistic.row,
     "B8": first_call.row,
     "B14": ordered.row,
+    "layers": layers.row,
     "derivatives": derivative_cost.row,
     "floor": growth.floor_row,
     "growth": growth.row,
@@ -48,6 +50,7 @@ ROWS: dict[str, Callable[[Settings], list[report.Section]]] = {
 CONTENDERS = (
     *("fomjax", "fomjax-lambda", "fomjax-lockstep", "jaxopt", "jaxopt-gap", "lasso_path"),
     *("Lasso.fit", "celer", "skglm", "liblinear", "newton-cd", "pyproximal", "scikit-image"),
+    *("cvxpylayers", "cvxpylayers-moreau"),
     *("optax", "TVDCondat2013", "scipy"),
 )
 
