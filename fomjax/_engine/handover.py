@@ -148,7 +148,7 @@ def _in_turn(batch: Batch, leaves: list[Any]) -> Outcome:
         outcomes, waiting = carry
         instance = jnp.argmax(waiting.ravel()).astype(jnp.int32)
         finished = _second_leg(*batch.layout.unpack(batch.pick(leaves, instance)))
-        index = jnp.unravel_index(instance, batch.sizes)
+        index = batch.index(instance)
         store = lambda table, entry: table.at[index].set(entry)
         return jax.tree.map(store, outcomes, finished), store(waiting, False)
 
@@ -170,7 +170,7 @@ def _in_groups(batch: Batch, leaves: list[Any]) -> Outcome:
         is_wanted, instances = lax.top_k(waiting.ravel().astype(jnp.float32), width)
         group, data = batch.select(leaves, instances)
         finished = group.map(_leg_if, data, is_wanted > 0)
-        outermost, *inner = jnp.unravel_index(instances, batch.sizes)
+        outermost, *inner = batch.index(instances)
         index = jnp.where(is_wanted > 0, outermost, batch.sizes[0]), *inner
         store = lambda table, entries: table.at[index].set(entries, mode="drop")
         return jax.tree.map(store, outcomes, finished), store(waiting, False)

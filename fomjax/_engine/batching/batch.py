@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from fomjax._base import control
@@ -60,9 +60,16 @@ class Batch:
             mapping = jax.vmap(mapping, (axes, 0), axis_size=size)
         return mapping(list(leaves), rest)
 
+    def index(self, instances: Array) -> tuple[Array, ...]:
+        """The place in each `vmap`. Unlike `jnp.unravel_index`, it spends no code on bounds."""
+        inner: list[Array] = []
+        for size in map(np.int32, self.sizes[:0:-1]):
+            instances, inner = lax.div(instances, size), [lax.rem(instances, size), *inner]
+        return (instances, *inner) if self.sizes else ()
+
     def pick(self, leaves: Sequence[Any], instance: Array) -> list[Any]:
         """The leaves of one instance."""
-        index = jnp.unravel_index(instance, self.sizes)
+        index = self.index(instance)
         picked = list(leaves)
         for leaf in range(len(leaves)):
             for level in self.levels(leaf):
@@ -73,7 +80,7 @@ class Batch:
 
     def select(self, leaves: Sequence[Any], instances: Array) -> tuple[Batch, list[Any]]:
         """The flat batch of these instances, and its leaves."""
-        index = jnp.unravel_index(instances, self.sizes)
+        index = self.index(instances)
         levels = [self.levels(leaf) for leaf in range(len(leaves))]
         chosen = [
             leaf.at[tuple(index[i] for i in own)].get(mode="promise_in_bounds") if own else leaf
