@@ -12,12 +12,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import device_count, lax
+import numpy as np
+from jax import Array, device_count, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from fomjax._base import control
 
 NEWEST_TESTED_JAX = (0, 12)
+IS_WIDELY_TESTED = jax.__version_info__[:2] <= (0, 10)
+"""Whether kernels are also known to take `stored` and large products, which save compilation."""
 
 
 def is_available() -> bool:
@@ -40,19 +43,35 @@ def as_one(function: Callable[..., Any], *args: Any) -> Any:
     """
 
     def with_extras(*args: Any) -> Any:
-        extras = dict.fromkeys(kinds, jnp.int32(0))
+        extras = dict.fromkeys(kinds, np.int32(0))
         for leaf in filter(jnp.size, jax.tree.leaves(args)):
-            extras[control.varying_axes(leaf)] += leaf[(0,) * leaf.ndim] != 0
+            axes = control.varying_axes(leaf)
+            extras[axes] = _read_into(extras[axes], leaf)
         return function(*args), list(extras.values())
 
-    def tie(leaf: Any) -> Any:  # only to extras that leave its type under shard_map as it is
-        own = [
-            e for e, axes in zip(extras, kinds, strict=True) if axes <= control.varying_axes(leaf)
-        ]
-        return lax.optimization_barrier((leaf, own))[0]
-
-    args = jax.tree.map(lax.optimization_barrier, args)
     kinds = list(dict.fromkeys([frozenset(), *map(control.varying_axes, jax.tree.leaves(args))]))
-    call = jax.jit(with_extras)(*args)
-    results, extras = set_xla_metadata(call, xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.map(tie, results)
+    call = jax.jit(with_extras)(*_behind_barriers(args, []))
+    return _behind_barriers(*set_xla_metadata(call, xla_cpu_small_call="true", inlineable="false"))
+
+
+@jax.jit
+def _read_into(total: Array, leaf: Array) -> Array:
+    return total + (leaf[(0,) * leaf.ndim] != 0)
+
+
+def _behind_barriers(tree: Any, extras: list[Array]) -> Any:
+    """One barrier for each type under `shard_map`, with the extras that keep that type."""
+    leaves, structure = jax.tree.flatten(tree)
+    kinds = [*map(control.varying_axes, leaves)]
+    passed = {}
+    for axes in dict.fromkeys(kinds):
+        alike = [leaf for leaf, own in zip(leaves, kinds, strict=True) if own == axes]
+        tied = [extra for extra in extras if control.varying_axes(extra) <= axes]
+        passed[axes] = iter(lax.optimization_barrier((alike, tied))[0])
+    return structure.unflatten(next(passed[axes]) for axes in kinds)
+
+
+@jax.jit
+def stored(value: Array) -> Array:
+    """The value, through a call that XLA can neither fuse nor remove. It is for use in a kernel."""
+    return set_xla_metadata(jax.jit(lax.optimization_barrier)(value), inlineable="false")

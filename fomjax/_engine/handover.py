@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, cast
 
 import jax
@@ -19,6 +20,7 @@ from fomjax._base.node import Node
 from fomjax._engine import accuracy, loop
 from fomjax._engine.batching import platforms, schedule
 from fomjax._engine.batching.batch import Batch
+from fomjax._engine.cpu import fusion
 from fomjax._engine.loop import Problem
 from fomjax._engine.method import Method
 from fomjax._engine.solution import Outcome, Status
@@ -115,17 +117,36 @@ def _finish(layout: Layout, leaves: list[Any]) -> Outcome:
     types = (
         jax.tree.map(jax.typeof, first) if can_defer(data) and problem.options.is_quiet else None
     )
-    cpu, accelerator = (functools.partial(_lay_out, way) for way in (_in_turn, _in_groups))
-    return platforms.dispatch(data, types, cpu=cpu, accelerator=accelerator)
+    return platforms.dispatch(data, types, cpu=_on_cpu, accelerator=_on_accelerator)
 
 
-def _lay_out(selectively: platforms.Route, batch: Batch, leaves: list[Any]) -> Outcome:
-    if batch.sizes and not batch.is_symbolic and batch.count and batch.can_index(leaves):
-        return selectively(batch, leaves)
+def _on_cpu(batch: Batch, leaves: list[Any]) -> Outcome:
+    if batch.is_symbolic or not batch.count or not batch.can_index(leaves):
+        return _together(batch, leaves)
+    lay_out = functools.partial(_in_turn if batch.sizes else _alone, batch)
+    return _if_any(batch, leaves, lambda: fusion.fused(lay_out, leaves))
 
+
+def _on_accelerator(batch: Batch, leaves: list[Any]) -> Outcome:
+    if batch.is_symbolic or not batch.count or not batch.can_index(leaves):
+        return _together(batch, leaves)
+    return _if_any(batch, leaves, lambda: (_in_groups if batch.sizes else _alone)(batch, leaves))
+
+
+def _if_any(batch: Batch, leaves: list[Any], finish_all: Callable[[], Outcome]) -> Outcome:
+    """It takes a true branch: XLA moves out of a loop whatever work the instances share."""
+    outcomes, waiting = _table(batch, leaves)
+    return lax.cond(jnp.any(waiting), finish_all, lambda: outcomes)
+
+
+def _alone(batch: Batch, leaves: list[Any]) -> Outcome:
+    return _second_leg(*batch.layout.unpack(leaves))
+
+
+def _together(batch: Batch, leaves: list[Any]) -> Outcome:
     def if_unfinished(both: tuple[Problem, Outcome]) -> Outcome:
         needed = is_unfinished(both[1], both[0].tol)
-        return control.lazy_cond(needed, lambda first: _leg_if(both, needed), both[1])
+        return control.lazy_cond(needed, lambda _: _leg_if(both, needed), both[1])
 
     return batch.map(if_unfinished, leaves)
 

@@ -18,16 +18,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 from jax.extend import core
 
 from fomjax._base import kernel
 from fomjax._base.tree import LONG
-from fomjax._engine.cpu import reductions
+from fomjax._engine.cpu.rewriting import rewritten
 from fomjax._tracing.program import Constant, Operation, Program, separate
 
 LARGEST_MATRIX = 2**18
 """The most entries of a matrix in a kernel. Products with larger ones gain from more threads."""
+LARGEST_IN_RUN = 2**21 if kernel.IS_WIDELY_TESTED else LARGEST_MATRIX // 2
+"""The same for a run of operations within a solve. Up to here XLA gives a product with a vector
+one thread wherever it stands, and each that stands alone is compiled alone."""
 PASS_COST = 4
 """How many entries of a matrix cost as much as one entry of an elementwise result."""
 FEWEST_OPERATIONS = 12
@@ -58,7 +60,7 @@ def largest_matrix(jaxpr: Any) -> float:
     return max(map(_weight, jaxpr.eqns), default=0)
 
 
-def _weight(equation: Any) -> float:
+def _weight(equation: Any, product_share: float = 1) -> float:
     name = equation.primitive.name
     types = [atom.aval for atom in equation.invars]
     if equation.effects or not all(map(_is_plain, types)):
@@ -66,14 +68,15 @@ def _weight(equation: Any) -> float:
     if name == "while" and len(equation.outvars) == 1:  # see kernel.as_one
         return math.inf
     if name in _NESTED:
-        return max(map(largest_matrix, core.jaxprs_in_params(equation.params)))
+        inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
+        return max((_weight(e, product_share) for e in inner), default=0)
     if name == "dot_general":
         _, (batched, _) = equation.params["dimension_numbers"]
         ranks = [kind.ndim for kind in types]
         longest = max(max(kind.shape, default=1) for kind in types)
         by_vector = min(ranks) <= 1 and equation.outvars[0].aval.ndim <= 1 and not batched
         fits = by_vector and longest < LONG
-        return max(kind.size for kind in types) if fits else math.inf
+        return product_share * max(kind.size for kind in types) if fits else math.inf
     if name in REDUCTIONS:
         return 0 if types[0].size < LONG else math.inf
     if name in ELEMENTWISE or name in MOVEMENTS:
@@ -91,8 +94,9 @@ def _is_plain(kind: Any) -> bool:
 
 def as_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)` as one kernel. Its `largest_matrix` must be finite."""
-    traced, shape = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*args)
-    results = kernel.as_one(core.jaxpr_as_fun(reductions.as_loops(traced)), *jax.tree.leaves(args))
+    call = jax.jit(lambda *args: function(*args))  # as one operation, it is not traced again
+    traced, shape = jax.make_jaxpr(lambda *args: call(*args), return_shape=True)(*args)
+    results = kernel.as_one(core.jaxpr_as_fun(rewritten(traced)), *jax.tree.leaves(args))
     return jax.tree.unflatten(jax.tree.structure(shape), results)
 
 
@@ -113,15 +117,13 @@ def _evaluate(traced: Any, arguments: Sequence[Any]) -> list[Any]:
     done = 0
     for is_light, group in itertools.groupby(program.operations, _is_light):
         run = list(group)
-        for part in [run] if is_light else [[operation] for operation in run]:
+        for part in [run] if is_light else [[_with_fused_bodies(heavy)] for heavy in run]:
             done += len(part)
             needs = sorted({s for operation in part for s in operation.sources if s in values})
             gives = [s for _, _, outputs in part for s in outputs if last_use.get(s, -1) >= done]
             piece, inputs = Program(part, 0, needs, gives), [values[s] for s in needs]
             if is_light and sum(map(_count, (e for e, _, _ in part))) >= FEWEST_OPERATIONS:
                 results = as_kernel(piece.run, inputs, ())
-            elif not is_light and _is_plain_loop(part[0].equation):
-                results = _loop(part[0], values, gives)
             else:
                 results = piece.run(inputs, ())
             values.update(zip(gives, results, strict=True))
@@ -130,7 +132,8 @@ def _evaluate(traced: Any, arguments: Sequence[Any]) -> list[Any]:
 
 def _is_light(operation: Operation) -> bool:
     # Here a kernel saves less than it does for a whole solve, so threads win sooner.
-    return _weight(operation.equation) <= LARGEST_MATRIX // 2
+    limit = LARGEST_MATRIX // 2
+    return _weight(operation.equation, limit / LARGEST_IN_RUN) <= limit
 
 
 def _count(equation: Any) -> int:
@@ -139,22 +142,15 @@ def _count(equation: Any) -> int:
     )
 
 
-def _is_plain_loop(equation: Any) -> bool:
-    """Whether this is a `while_loop` with one predicate, rather than one for each instance."""
-    return (
-        equation.primitive.name == "while" and not equation.params["cond_jaxpr"].out_avals[0].ndim
-    )
-
-
-def _loop(operation: Operation, values: dict[int, Any], wanted: list[int]) -> list[Any]:
-    equation, inputs, outputs = operation
-    operands = [s.value if isinstance(s, Constant) else values[s] for s in inputs]
-    first = equation.params["cond_nconsts"]
-    last = first + equation.params["body_nconsts"]
-    keep_going = core.jaxpr_as_fun(equation.params["cond_jaxpr"])
-    end = lax.while_loop(
-        lambda carry: keep_going(*operands[:first], *carry)[0],
-        lambda carry: _evaluate(equation.params["body_jaxpr"], operands[first:last] + carry),
-        operands[last:],
-    )
-    return [value for number, value in zip(outputs, end, strict=True) if number in wanted]
+def _with_fused_bodies(operation: Operation) -> Operation:
+    equation, parameters = operation.equation, operation.equation.params
+    fuse = lambda body: jax.make_jaxpr(lambda *args: _evaluate(body, args))(*body.in_avals)
+    if operation.name == "while" and not parameters["cond_jaxpr"].out_avals[0].ndim:
+        bodies = {"body_jaxpr": fuse(parameters["body_jaxpr"])}
+    elif operation.name == "scan":
+        bodies = {"jaxpr": fuse(parameters["jaxpr"])}
+    elif operation.name == "cond" and not parameters.get("branches_platforms"):
+        bodies = {"branches": tuple(map(fuse, parameters["branches"]))}
+    else:  # a loop with a test for each instance is left whole, and so are others' kernels
+        return operation
+    return operation._replace(equation=equation.replace(params=parameters | bodies))

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend import core
 
 WINDOW = 32
 """The longest axis that XLA reduces without a tree."""
@@ -36,34 +35,15 @@ _MONOIDS: dict[str, tuple[Callable[[Array, Array], Array], Callable[[np.dtype], 
 }
 
 
-def as_loops(traced: Any) -> Any:
-    """A jaxpr, closed or not, with its long reductions replaced at every depth."""
-    if isinstance(traced, tuple) and any(map(_is_jaxpr, traced)):
-        return tuple(map(as_loops, traced))
-    if not _is_jaxpr(traced):
-        return traced
-    if (inner := getattr(traced, "jaxpr", traced)) is not traced:
-        new = as_loops(inner)
-        return traced if new is inner else traced.replace(jaxpr=new)
-    equations = [*map(_replaced, traced.eqns)]
-    same = all(new is old for new, old in zip(equations, traced.eqns, strict=True))
-    return traced if same else traced.replace(eqns=equations)
-
-
-def _is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
-
-
-def _replaced(equation: Any) -> Any:
-    name, parameters = equation.primitive.name, equation.params
-    if name in _MONOIDS:
-        kind, axes = equation.invars[0].aval, tuple(parameters["axes"])
-        if all(kind.shape[axis] <= WINDOW for axis in axes):
-            return equation
-        (call,) = jax.make_jaxpr(_loop(name, axes))(kind).eqns
-        return equation.replace(primitive=call.primitive, params=call.params)
-    changed = {key: new for key, old in parameters.items() if (new := as_loops(old)) is not old}
-    return equation.replace(params=parameters | changed) if changed else equation
+def as_loop(equation: Any) -> Any:
+    """An equation with the same result: this one, unless it is a long reduction."""
+    if (name := equation.primitive.name) not in _MONOIDS:
+        return equation
+    kind, axes = equation.invars[0].aval, tuple(equation.params["axes"])
+    if all(kind.shape[axis] <= WINDOW for axis in axes):
+        return equation
+    (call,) = jax.make_jaxpr(_loop(name, axes))(kind).eqns
+    return equation.replace(primitive=call.primitive, params=call.params)
 
 
 @functools.cache

@@ -106,6 +106,25 @@ def test_a_loop_is_split_around_what_needs_a_library():
     np.testing.assert_allclose(split(x, A), jax.jit(program)(x, A), rtol=1e-9)
 
 
+@pytest.mark.skipif(not kernel.IS_WIDELY_TESTED, reason="untested JAX")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_largest_product_in_a_run_and_a_shared_scalar(dtype):
+    def program(x, A):
+        y = (A @ x) @ A
+        shared = jnp.tanh(y[0] / 1e3 + 1) * 2 - 3
+        return y, [shared * k + k for k in range(1, 9)]
+
+    generator = np.random.default_rng(0)
+    shapes = 4095, (fusion.LARGEST_IN_RUN // 4095, 4095)
+    x, A = (generator.normal(size=shape).astype(dtype) for shape in shapes)
+    lowered = jax.jit(lambda *args: fusion.fused(program, *args)).lower(x, A)
+    assert lowered.as_text().count("xla_cpu_small_call") == 1 and "@stored" in lowered.as_text()
+    (y, multiples), expected = lowered.compile()(x, A), (A @ x.astype(float)) @ A
+    np.testing.assert_allclose(y, expected, atol=0.05 if dtype == "float32" else 1e-9)
+    shared = np.tanh(expected[0] / 1e3 + 1) * 2 - 3
+    np.testing.assert_allclose(multiples, (shared + 1) * np.arange(1, 9), atol=1e-3)
+
+
 def test_small_lassos_take_this_route_unless_lanes_is_given():
     problem = models.planted()
 
