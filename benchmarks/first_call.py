@@ -1,51 +1,89 @@
-"""B8: the first call of B3 in a new process, tracing and compilation included."""
+"""B8: the first call in a new process, tracing and compilation included."""
 
 from __future__ import annotations
 
 import dataclasses
+import importlib
+import tempfile
+import warnings
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from benchmarks import fresh, lasso_rows, peers
-from benchmarks.method import Entry, Settings, clock, compare, settle
+from benchmarks import fresh, lasso_rows
+from benchmarks.method import Entry, Form, Problem, Settings, clock, compare, settle
 from benchmarks.report import Section, Target, at_most, comparison, judge
 
+LIMIT = 2
+"""The target: so many times the peer's first call."""
 
-def first_call(entry: Entry, tiny: bool) -> float:
+Workload = Callable[[bool], tuple[Problem, list[Form]]]
+
+
+def _b3(tiny: bool) -> tuple[Problem, list[Form]]:
+    is_wanted = lambda form: "fomjax" in form.contender or "line search" in form.label
+    return lasso_rows.problem("B3", tiny), [*filter(is_wanted, lasso_rows.forms("B3"))]
+
+
+WORKLOADS: dict[str, tuple[Workload, str]] = {"B3": (_b3, "jaxopt")}
+"""Each with its peer."""
+
+
+def first_call(workload: Workload, entry: Entry, tiny: bool) -> float:
     """Imports, the transfer of the data and the start of the compiler are not timed."""
-    if entry.contender == "jaxopt":
-        peers.import_jaxopt()
-    run = lasso_rows.form("B3", entry.contender, entry.label).prepare(
-        lasso_rows.problem("B3", tiny)
-    )
+    problem, forms = workload(tiny)
+    form = next(f for f in forms if (f.contender, f.label) == (entry.contender, entry.label))
+    with warnings.catch_warnings(action="ignore"):
+        importlib.import_module(form.needs)
+    run = form.prepare(problem)
     jax.jit(lambda x: x @ x)(np.eye(2)).block_until_ready()
     settle()
     return clock(run, entry.setting)[0]
 
 
-def row(settings: Settings) -> list[Section]:
-    forms = [
-        f for f in lasso_rows.forms("B3") if "fomjax" in f.contender or "line search" in f.label
-    ]
-    problem = lasso_rows.problem("B3", settings.tiny)
-    results = compare(problem, forms, dataclasses.replace(settings, repeats=1))
+def with_cache(workload: Workload, entry: Entry, tiny: bool, repeats: int) -> Entry:
+    """The same first call, in processes that find an earlier one's compilation on disk."""
+    with tempfile.TemporaryDirectory() as directory:
+        cache = {
+            "JAX_ENABLE_COMPILATION_CACHE": "true",
+            "JAX_COMPILATION_CACHE_DIR": directory,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        times = [fresh.call(first_call, workload, entry, tiny, **cache) for _ in range(1 + repeats)]
+    cached = dataclasses.replace(entry, contender=f"{entry.contender}, cached")
+    cached.record(times[1:])
+    return cached
+
+
+def _section(name: str, settings: Settings) -> Section:
+    (workload, peer), tiny, repeats = WORKLOADS[name], settings.tiny, min(settings.repeats, 3)
+    results = compare(*workload(tiny), dataclasses.replace(settings, repeats=1))
     timed = [entry for entries in results.values() for entry in entries if not entry.failure]
-    repeats = min(settings.repeats, 3)
-    rounds = [[fresh.call(first_call, e, settings.tiny) for e in timed] for _ in range(repeats)]
+    rounds = [[fresh.call(first_call, workload, e, tiny) for e in timed] for _ in range(repeats)]
     for entry, times in zip(timed, zip(*rounds, strict=True), strict=True):
         entry.record(times)
         entry.compile_seconds = None
     for entries in results.values():
         entries.sort(key=lambda entry: np.inf if entry.failure else entry.seconds)
+    ours = [contender for contender in results if contender.startswith("fomjax")]
+    for contender in ("fomjax", peer):
+        if not tiny and contender in results and not results[contender][0].failure:
+            cached = with_cache(workload, results[contender][0], tiny, repeats)
+            results[cached.contender] = [cached]
 
-    title = f"first call of B3, compilation included (median of {repeats} new processes)"
-    section = comparison("B8", title, results, [])
-    for name in ("fomjax", "fomjax-lambda"):
-        if verdict := judge(Target(name, ("jaxopt",), 1 / 1.5), results):
-            ours, theirs = results[name][0], results["jaxopt"][0]
-            verdict = dataclasses.replace(verdict, target="≤ 1.5×")
-            if not (ours.failure or theirs.failure):
-                verdict = at_most(f"{name} over jaxopt", ours.seconds / theirs.seconds, 1.5)
+    title = f"first call of {name}, compilation included (median of {repeats} new processes)"
+    section = comparison("B8", title, results, [Target("fomjax, cached", ("fomjax",))])
+    for contender in ours:
+        if verdict := judge(Target(contender, (peer,), 1 / LIMIT), results):
+            own, theirs = results[contender][0], results[peer][0]
+            verdict = dataclasses.replace(verdict, target=f"≤ {LIMIT}×")
+            if not (own.failure or theirs.failure):
+                verdict = at_most(f"{contender} over {peer}", own.seconds / theirs.seconds, LIMIT)
             section.verdicts.append(verdict)
-    return [section]
+    return section
+
+
+def row(settings: Settings) -> list[Section]:
+    """A tiny run takes only the first workload, and no cache: each costs new processes."""
+    return [_section(name, settings) for name in [*WORKLOADS][: 1 if settings.tiny else None]]

@@ -15,6 +15,9 @@ from benchmarks import lasso, lasso_forms, peers
 from benchmarks.method import Form, Settings, compare, fomjax_form, jax_form
 from benchmarks.report import Section, Target, comparison
 
+REFERENCE_STEPS, RESTART = 2_000, 100
+"""Enough to find every support, which the optimality conditions then confirm."""
+
 
 class Slopes(lasso.Lasso):
     """An answer is the pair (derivatives, solutions), and both must be accurate."""
@@ -24,11 +27,8 @@ class Slopes(lasso.Lasso):
     @functools.cached_property
     def exact(self) -> np.ndarray:
         """On the support S with signs s, x = G⁻¹(A_Sᵀb − λs) for G = A_SᵀA_S: so −xᵀG⁻¹s."""
-        from sklearn.linear_model import lasso_path
-
         A, slopes = self.A, []
-        for b, lam in zip(self.b, self.lam, strict=True):
-            guess = lasso_path(A, b, alphas=[lam / len(b)], tol=1e-12, max_iter=10**6)[1][:, 0]
+        for b, lam, guess in zip(self.b, self.lam, self._guesses(), strict=True):
             signs, columns = np.sign(guess[guess != 0]), A[:, guess != 0]
             gram = columns.T @ columns
             x = np.linalg.solve(gram, b @ columns - lam * signs)
@@ -38,13 +38,24 @@ class Slopes(lasso.Lasso):
             slopes.append(-x @ np.linalg.solve(gram, signs))
         return np.array(slopes)
 
+    def _guesses(self) -> np.ndarray:
+        """Points with the solutions' supports, by FISTA with restarts in NumPy."""
+        gram, correlations = self.A.T @ self.A, self.b @ self.A
+        step, x = 1 / np.linalg.norm(gram, 2), np.zeros_like(correlations)
+        y, level = x, step * self.lam[:, None]
+        for k in range(REFERENCE_STEPS):
+            v = y - step * (y @ gram - correlations)
+            previous, x, age = x, v - np.clip(v, -level, level), k % RESTART
+            y = x + age / (age + 3) * (x - previous)
+        return x
+
     def error(self, answer: Any) -> float:
         """The worst relative error; absolute where x* = 0 and so the derivative is."""
         scale = np.where(self.exact == 0, 1, np.abs(self.exact))
         return float(np.max(np.abs(answer[0] - self.exact) / scale))
 
     def solves(self, answer: Any) -> bool:
-        return self.gap(answer[1]) <= lasso.Lasso.accuracy
+        return self.gap(answer[1]) <= self.accuracy / 10
 
     def accepts(self, answer: Any) -> bool:
         return super().accepts(answer) and self.solves(answer)

@@ -106,9 +106,11 @@ def comparison(
         error = "" if best.failure == "missing" else f"{best.error:.1e}"
         compiling = duration(best.compile_seconds)
         spread = " to ".join(duration(end(best.times)) for end in (min, max) if best.times)
-        rows.append((contender, best.label, _time(best), spread, _setting(best), error, compiling))
+        rows.append(
+            (contender, best.label, time_of(best), spread, _setting(best), error, compiling)
+        )
         if rest:
-            forms = "; ".join(f"{entry.label}: {_time(entry)}" for entry in rest)
+            forms = "; ".join(f"{entry.label}: {time_of(entry)}" for entry in rest)
             others.append(f"- Other forms of {contender}. {forms}.")
     head = ("contender", "form", "time", "range", "tolerance", "worst error", "compilation")
     body = "\n\n".join(filter(None, [table(head, rows), "\n".join(others)]))
@@ -129,7 +131,7 @@ def heading(settings: Settings) -> str:
         "# Benchmarks\n",
         f"- Hardware: {_processor()}, {cores} cores, {platform.system()}. "
         f"JAX runs on: {device.device_kind}.",
-        f"- Versions: Python {platform.python_version()}, {', '.join(map(_version, PACKAGES))}.",
+        f"- Versions: Python {platform.python_version()}, {', '.join(map(version, PACKAGES))}.",
         f"- Method: float64, median of {settings.repeats} interleaved runs, each contender in its "
         f"fastest form at the loosest tolerance that is accurate; time cap {settings.cap:g} s. "
         "A predicted time is scaled up from a sample of the batch.",
@@ -139,7 +141,7 @@ def heading(settings: Settings) -> str:
     return "\n".join(lines)
 
 
-def _time(entry: Entry) -> str:
+def time_of(entry: Entry) -> str:
     if entry.failure in ("missing", "inaccurate"):
         return entry.failure
     text = duration(entry.seconds) + (" predicted" if entry.predicted else "")
@@ -153,7 +155,7 @@ def _setting(entry: Entry) -> str:
     return f"{entry.setting} iterations" if counted else f"{entry.setting:.1e}"
 
 
-def _version(package: str) -> str:
+def version(package: str) -> str:
     try:
         return f"{package} {importlib.metadata.version(package)}"
     except importlib.metadata.PackageNotFoundError:

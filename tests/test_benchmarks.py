@@ -6,7 +6,17 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as command
-from benchmarks import denoising, gradient, lasso, logistic, method, ordered, report, simplex
+from benchmarks import (
+    accelerator,
+    denoising,
+    gradient,
+    lasso,
+    logistic,
+    method,
+    ordered,
+    report,
+    simplex,
+)
 from benchmarks.method import Entry, Form, Settings
 from benchmarks.report import Target
 
@@ -241,3 +251,13 @@ def test_verdicts(ours, theirs, seconds, measured, result):
     entries = [Entry("fomjax", "", ours, 1.0), Entry("peer", "", theirs, seconds)]
     verdict = report.judge(Target("fomjax", ("peer",), 5), {e.contender: [e] for e in entries})
     assert (verdict.measured, verdict.result) == (measured, result)
+
+
+def test_the_accelerator_s_table_names_the_device_and_is_accurate_in_float32(capsys):
+    options = ["--rows", "B2", "--precision", "float32", "--tiny", "--alone"]
+    assert accelerator.main(options) == 0
+    *head, line = capsys.readouterr().out.splitlines()
+    assert head[0] == "# Batches on cpu" and f"numpy {np.__version__}" in head[3]
+    _, row, precision, accuracy, contender, _, ratio, error, *_ = map(str.strip, line.split("|"))
+    assert (row, precision, contender, ratio) == ("B2", "float32", "fomjax", "1.00×")
+    assert 0 < float(error) <= float(accuracy) == 1e-3

@@ -9,7 +9,10 @@ import pytest
 
 import fomjax as fom
 from fomjax import functions
+from fomjax._engine import handover
 from tests.engine import lowered
+from tests.model.test_handover import EASY, HARD, exact
+from tests.model.test_handover import solve as handed_on
 from tests.solvers import models
 
 PROBLEMS = models.stacked([models.planted(seed, spread=1 + seed) for seed in range(5)])
@@ -100,3 +103,13 @@ def test_the_same_steps_in_a_pool_with_a_cheap_branch_always_taken():
     pool = jax.vmap(outcome(lambda *data: solve("adlpmm", *data, lanes=2)))
     _, (x, _, _) = assert_same_steps(pool, pool, *PROBLEMS.data)
     np.testing.assert_allclose(x, PROBLEMS.x, atol=1e-4)
+
+
+def test_the_same_answers_when_groups_of_a_batch_are_handed_on(monkeypatch):
+    """Three of six need the finisher, so that the second group has an idle lane."""
+    monkeypatch.setattr(handover, "LARGEST_GROUP", 2)
+    matrices, tilts = np.stack([EASY, HARD]), np.array([0.0, 1e-12, 2e-12])
+    batch = jax.vmap(lambda A: jax.vmap(outcome(lambda tilt: handed_on(A, tilt)))(tilts))
+    (steps, status), (x, _, _) = lowered.export(batch, matrices, platform="tpu").call(matrices)
+    assert not status.any() and steps[0].max() < 100 and steps[1].min() > 8_000
+    np.testing.assert_allclose(x, [[exact(A, tilt) for tilt in tilts] for A in matrices], 1e-4)
