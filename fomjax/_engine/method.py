@@ -80,11 +80,16 @@ class Splitting(NamedTuple):
         backward: The proxes of the other parts, in x and in the dual, with these steps.
         steps: Those of x and of the dual, each a scalar or one for each block or entry. They should
             be about those of a stable iteration, and depend only on the warm state.
+        is_small_qp: Whether the proxes are piecewise linear, and the Jacobian of `forward` small
+            enough to be factored.
+        is_exact: Whether the answer is known to lie on the right piece of each prox.
     """
 
     forward: Callable[[Vector, Any], tuple[Vector, Any]]
     backward: Callable[[Vector, Any], tuple[Vector, Any]]
     steps: tuple[PyTree, PyTree]
+    is_small_qp: bool = False
+    is_exact: Scalar = False
 
 
 class PrecomputedVariant(Node):
@@ -118,6 +123,9 @@ class Method(Node):
 
     may_reject: ClassVar[bool] = True
     """False promises that every trial is accepted, which makes unrolling cheaper."""
+
+    runs_in_turn: ClassVar[bool] = False
+    """Whether a CPU should take a batch's instances one at a time, as each works on a matrix."""
 
     def init(self, x0: Vector, warm_state: Any) -> PyTree:
         """The loop's state: at `x0` if `warm_state` is None, and else where that left off."""

@@ -12,6 +12,7 @@ from fomjax._base import tree
 from fomjax._base.tree import Vector
 from fomjax._model import routes
 from fomjax._model.merging import Merged
+from fomjax._model.quadratic import suits_active_set
 from fomjax._model.reading import Model, Piece
 from fomjax._model.routes import Route
 from fomjax._model.stacking import smooth_sum, with_prox
@@ -54,7 +55,10 @@ def choose(model: Model, merged: Merged, *, unrolls: bool = False) -> Choice:
     for suits, route in routes.FASTER:
         if reason := suits(model, merged):
             return Choice.of(route, reason)
-    return _general(model, merged)
+    general = _general(model, merged)
+    if general.method == "ssnal" and (reason := suits_active_set(model, merged)):
+        return Choice.of(routes.ACTIVE_SET, reason)
+    return general
 
 
 def _general(model: Model, merged: Merged) -> Choice:

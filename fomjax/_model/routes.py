@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fomjax._engine.method import Method
 from fomjax._model.merging import Merged
 from fomjax._model.reading import Model
-from fomjax._solvers import fdpg, fista
+from fomjax._solvers import active_set, fdpg, fista
 
 FIRST_ORDER_STEPS = 8_000
 """With `ssnal`'s 2,000 that makes the 10,000 which a first-order solver takes by default."""
@@ -34,6 +34,9 @@ class Route(NamedTuple):
 
 FISTA = Route("fista", "fista", fista.build, FIRST_ORDER_STEPS, "gradient")
 FDPG = Route("fdpg", "fdpg", fdpg.build, FIRST_ORDER_STEPS, "conjugate")
+ACTIVE_SET = Route(
+    "active_set", "ssnal", active_set.build, active_set.STEPS, "gradient and Hessian"
+)
 
 Condition = Callable[[Model, Merged], str | None]
 """Why a route suits a model, as a clause, or None if it does not."""

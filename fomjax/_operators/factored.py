@@ -16,7 +16,14 @@ from fomjax._base import checks, control, tree
 from fomjax._base.control import full_precision
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
-from fomjax._operators.common.pieces import adjoint, implicit_root, settle, tolerance, vary_alike
+from fomjax._operators.common.pieces import (
+    adjoint,
+    implicit_root,
+    settle,
+    tolerance,
+    vary_alike,
+    with_value,
+)
 from fomjax._operators.common.spectral import finite_part, hermitian_part
 
 _MAX_NEWTON_STEPS = 100
@@ -86,11 +93,32 @@ def _diagonalise(A: Array, rounding: float) -> tuple[Array, Array, Array, Array,
     return A, jnp.maximum(values, 0), vectors, values[0], finite & (clean | rounded)
 
 
+@full_precision()
+@functools.partial(jax.jit, static_argnums=1)
+def _diagonalise_on_demand(A: Array, rounding: float) -> tuple[Array, Array, Array, Array, Array]:
+    """The same, but that a Cholesky factor vouches for most matrices.
+
+    So under `jit` no eigenvalue is computed unless a prox needs it.
+    """
+    A = hermitian_part(A)
+    fixed, (_, values, vectors, least, _) = lax.stop_gradient(A), _diagonalise(A, rounding)
+    noise = tolerance(A) * jnp.max(jnp.diag(fixed).real) * jnp.eye(len(A), dtype=A.dtype)
+    is_clean = jnp.isfinite(lax.linalg.cholesky(fixed + noise, symmetrize_input=False)[-1, -1])
+
+    def examine(found: tuple[Array, Array]) -> tuple[Array, Array]:
+        semidefinite, *_, is_convex = _diagonalise(found[0], rounding)
+        return semidefinite, is_convex
+
+    fixed, is_convex = control.lazy_cond(~is_clean, examine, (fixed, is_clean))
+    return with_value(A, fixed), values, vectors, least, is_convex
+
+
 def quadratic_parameters(A: Any, b: Any) -> tuple[Array, ...]:
     """The Hermitian part of A, b, and the eigenvalues and eigenvectors."""
     rounding = _entry_rounding(A)
     A, b = _matrix_and_target(A, b, square=True)
-    A, values, vectors, least, convex = checks.compute(lambda A: _diagonalise(A, rounding), A)
+    diagonalise = _diagonalise if checks.is_concrete(A) else _diagonalise_on_demand
+    A, values, vectors, least, convex = checks.compute(lambda A: diagonalise(A, rounding), A)
     message = "A must be positive semidefinite"
     if checks.is_concrete(least):
         message += (

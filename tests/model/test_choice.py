@@ -35,11 +35,11 @@ MODELS = {
     "a quadratic on a simplex": ([QUADRATIC, sets.simplex()], X, "fista"),
     "not convex": ([QUADRATIC, sets.sparse(2)], X, "fista"),
     "wavelets": ([FIT, L1.compose(fom.LinearMap(jnp.fft.fft, tight=4))], X + 0j, "fista"),
-    "a quadratic with signs": ([QUADRATIC, POSITIVE], X, "ssnal"),
-    "a bare quadratic with signs": ([lambda x: x @ x / 2 - x.sum(), POSITIVE], X, "ssnal"),
+    "a quadratic with signs": ([QUADRATIC, POSITIVE], X, "active_set"),
+    "a bare quadratic with signs": ([lambda x: x @ x / 2 - x.sum(), POSITIVE], X, "active_set"),
     "a tilted set": (POSITIVE.tilt(-1.0), X, "ssnal"),
     "a large linear cost": ([jnp.sum, POSITIVE], LARGE, "ssnal"),
-    "a constraint through a map": ([NEAR, POSITIVE.compose(A)], X, "ssnal"),
+    "a constraint through a map": ([NEAR, POSITIVE.compose(A)], X, "active_set"),
     "a large constraint": ([NEAR, TV, sets.point(1.0).compose(jnp.sum)], LARGE, "ssnal"),
     "two sets": ([NEAR, sets.simplex(), sets.euclidean_ball()], X, "ssnal"),
     "trend filter": ([NEAR, L1.compose(lambda x: jnp.diff(x, 2))], X, "ssnal"),
@@ -89,6 +89,7 @@ def test_explain_gives_each_term_a_line_and_solves_nothing(compilations):
     fom.explain(terms, X)
     assert not [c for c in compilations if "run" in c.get("fun_name", "")]
     assert fom.explain(terms, X).splitlines()[1:] == [
+        "What it has not finished in 20 steps is solved again by ssnal.",
         "Variables: 4.",
         "- term 0 (residuals): smooth, used through its gradient and Hessian.",
         "- term 1 (l1): split off on a copy of x, so split[1] has its exact zeros and bounds.",

@@ -148,7 +148,7 @@ def test_a_linear_cost_with_no_solution(terms, status):
 def test_a_portfolio_resumes_from_an_infeasible_one_and_from_itself():
     solve = jax.jit(lambda cap, state: portfolio(*market(250), cap, state=state))
     cold = portfolio(*market(250), 0.21)
-    assert solve(0.21, cold.state).iterations < cold.iterations / 4
+    assert solve(0.21, cold.state).iterations == 1 < cold.iterations
     recovered = solve(0.21, solve(0.15, cold.state).state)
     assert recovered.converged
     np.testing.assert_allclose(recovered.x, cold.x, atol=1e-6)

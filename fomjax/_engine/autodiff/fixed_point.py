@@ -15,6 +15,8 @@ equations of M needs the square of that, since a difference operator enters M's 
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -72,7 +74,7 @@ class FixedPointResidual:
 
     def jacobian(self, of_backward: Map, of_forward: Map) -> Jacobian:
         J = lambda d: self.to_metric(of_backward(self.from_metric(d)))
-        return Jacobian(J, of_forward, self.scale)
+        return Jacobian(J, of_forward, self.scale, self.splitting.is_small_qp)
 
 
 class Jacobian(Node):
@@ -81,8 +83,12 @@ class Jacobian(Node):
     K is scale·F·scale. The two are kept apart since a batch may share F, but never its steps.
     """
 
-    def __init__(self, J: Map, F: Map, scale: Vector | None = None) -> None:
-        self.J, self.F, self.scale = J, F, scale
+    _static: ClassVar = ("is_small_qp",)
+
+    def __init__(
+        self, J: Map, F: Map, scale: Vector | None = None, is_small_qp: bool = False
+    ) -> None:
+        self.J, self.F, self.scale, self.is_small_qp = J, F, scale, is_small_qp
 
     def __call__(self, u: Vector) -> Vector:
         # u − J(u − Ku) would round away a small K.

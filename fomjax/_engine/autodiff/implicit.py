@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax._base import control, tree
@@ -45,7 +46,8 @@ def jvp(
     R = residual_of(lax.stop_gradient(method))
 
     wanted &= (solution.status <= int(Status.STALLED)) & ~budget.truncated
-    u, trusted = newton.find_root(R, Vector((x, dual)), budget, wanted, lanes)
+    doubtful = wanted & jnp.logical_not(R.splitting.is_exact)
+    u, trusted = newton.find_root(R, Vector((x, dual)), budget, doubtful, lanes)
 
     def linearise(method: Method, u: Vector) -> Any:
         return residual_of(method).linearise(u)

@@ -1,8 +1,9 @@
 """The linear solve behind implicit derivatives: accurate in the solution itself, or NaN.
 
 A small residual does not show that an answer is right, so each method here estimates its error.
-MINRES goes first, on the symmetric form of `fixed_point`, unless the matrix is `banded`. Where that
-fails, as when a user's prox has an unsymmetric Jacobian, `least_squares` takes the system as it is.
+MINRES goes first, on the symmetric form of `fixed_point`, unless a `dense` or `banded` factor
+serves. Where that fails, as when a user's prox has an unsymmetric Jacobian, `least_squares` takes
+the system as it is.
 """
 
 from __future__ import annotations
@@ -16,9 +17,9 @@ from jax import Array, lax
 
 from fomjax._base import control, tree
 from fomjax._base.tree import Map, PyTree, Scalar, Vector
-from fomjax._engine.autodiff import banded, least_squares
+from fomjax._engine.autodiff import banded, dense, least_squares
 from fomjax._engine.autodiff.fixed_point import Jacobian, SymmetricForm, primal
-from fomjax._engine.autodiff.krylov import Lanczos, lengths, minres
+from fomjax._engine.autodiff.krylov import Lanczos, length, lengths, minres
 from fomjax._engine.autodiff.tolerances import Budget, tolerances
 from fomjax._engine.options import Lanes, Options
 from fomjax._tracing.capture import Layout, Oracle, call_compiled
@@ -181,4 +182,10 @@ def _refine(
     zero, one, yes = tree.zeros_like(b), jnp.ones((), tree.real_dtype(b)), jnp.bool_(True)
     unused = _Correction(zero, zero, Lanczos.start(zero), one)
     start = _Round(zero, b, one, unused, yes, number=jnp.int32(0), accurate=~yes, running=yes)
+    if M.is_small_qp:
+        w, has_settled = dense.solve(M, M.reduce(b, transposed))
+        u = M.recover(b, w, transposed)
+        residual = length(b - forward(u))
+        solved = start._replace(u=u, residual=residual, accurate=yes, running=~yes)
+        start = tree.where(has_settled & (residual <= limits.residual), solved, start)
     return control.while_loop(lambda old: old.running, advance, start)

@@ -140,7 +140,7 @@ def _run_many(batch: Batch, leaves: list[Any]) -> Solution:
 
     shares_little = own_bytes > shared_bytes or count < FEWEST_LANES
     variant = None if instance.options.progress else _single_instance_variant(instance)
-    if variant is not None and shares_little:
+    if variant is not None and (shares_little or variant.runs_in_turn):
         return _in_turn(_run_one, batch, leaves)
     if kernel.is_available() and not pool_pays:
         one = compiled(_iterate, batch.layout).trace(first).jaxpr
