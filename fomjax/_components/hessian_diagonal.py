@@ -17,6 +17,7 @@ from fomjax._base.scalars import first_usable
 from fomjax._base.tree import Vector, ones_like, over
 from fomjax._engine.cpu import fusion
 from fomjax._oracles.smooth import Composite, Gram, Point, Smooth, through_matrix
+from fomjax._oracles.sparse import sparse_map_of
 from fomjax._tracing.capture import Oracle
 from fomjax._tracing.entrywise import keeps_entries_apart
 
@@ -122,7 +123,23 @@ class ByColumns(HessianDiagonal):
         return Vector(jnp.sum(rows[:, None] * squares, 0))
 
 
-def _hessian_product(gradient: Callable[[Vector], Vector], like: Vector) -> Oracle | None:
+class BySparseColumns(HessianDiagonal):
+    """h(Mw, v), for a sparse M and a sum h over its rows. `product` is that of h."""
+
+    def diagonal(self, f: Any, point: Point) -> Vector:
+        A, (z, v) = f.A.map, point.image.tree
+        product = lambda dz, dv: self.product(point.image, Vector((dz, dv))).tree
+        rows = jnp.abs(product(jnp.ones_like(z), tree.zeros_like(v))[0])
+        rows = first_usable(rows + FLAT_ROW * jnp.mean(rows), 1)
+        squares = A.matrix._replace(values=A.matrix.values**2)
+        if v:
+            of_v: Any = lambda _, dv: Vector(product(jnp.zeros_like(z), dv.tree)[1])
+            route = ByEntry if tree.size(v) <= EXACT else ByProbes
+            v = route(of_v).diagonal(f, Point(Vector(v), None)).tree
+        return A.spread((squares._adjoint(rows, None), v))
+
+
+def hessian_product(gradient: Callable[[Vector], Vector], like: Vector) -> Oracle | None:
     try:
         product = Oracle(lambda x, v: jax.jvp(gradient, (x,), (v,))[1], like, like)
     except (TypeError, ValueError, NotImplementedError):  # as for a callback
@@ -133,12 +150,15 @@ def _hessian_product(gradient: Callable[[Vector], Vector], like: Vector) -> Orac
 
 def hessian_diagonal(f: Any, like: Vector) -> HessianDiagonal | None:
     """None if f has no second derivative."""
+    if sparse_map_of(f) is not None:
+        product = hessian_product(lambda image: f.both(image)[1], f.A.forward.zeros())
+        return None if product is None else BySparseColumns(product)
     found = through_matrix(f, like)
     if found and keeps_entries_apart(found[0].both, slice(1, None)):
         outer, matrix = found
-        product = _hessian_product(lambda z: outer.both(z)[1], outer.A.forward.zeros())
+        product = hessian_product(lambda z: outer.both(z)[1], outer.A.forward.zeros())
         return None if product is None else ByColumns(product, matrix)
-    product = _hessian_product(lambda x: f.gradient(f.at(x))[0], like)
+    product = hessian_product(lambda x: f.gradient(f.at(x))[0], like)
     if product is None:
         return None
     if not isinstance(f, Composite) and keeps_entries_apart(f.both, slice(1, None)):

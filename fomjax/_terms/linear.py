@@ -199,8 +199,8 @@ class Host(LinearMap):
 
 
 def _gather_and_add(values: Array, x: Array, source: Array, target: Array, length: int) -> Array:
-    terms = values.reshape(-1, *[1] * (x.ndim - 1)) * x.at[source].get(mode="fill", fill_value=0)
-    return jax.ops.segment_sum(terms, target, length)
+    entries = x.at[source].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    return jax.ops.segment_sum(values.reshape(-1, *[1] * (x.ndim - 1)) * entries, target, length)
 
 
 def _sparse(A: Any, name: str) -> Sparse:

@@ -11,6 +11,7 @@ from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution
 from fomjax._engine.solve import solve
 from fomjax._oracles.smooth import smooth_term, with_values
+from fomjax._oracles.sparse import through_sparse
 from fomjax._solvers.fista.method import Fista
 from fomjax._solvers.prox_gradient import Penalty
 
@@ -27,7 +28,7 @@ def build(
     monotone: bool = False,
     precondition: bool = True,
 ) -> Fista:
-    smooth, penalty = smooth_term(f, "f", x), Penalty(g, "g", x)
+    smooth, penalty = through_sparse(f, smooth_term(f, "f", x), x), Penalty(g, "g", x)
     search = Backtracking(grow=GENTLE) if step is None and smooth.is_quadratic else step
     method = Fista(smooth, penalty, step_rule(search, tree.real_dtype(x)), restart, monotone)
     if not penalty.is_convex:  # a step that momentum spoils is then taken again without it

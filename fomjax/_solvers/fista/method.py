@@ -23,6 +23,7 @@ from fomjax._engine.method import Method, Report, Result
 from fomjax._engine.options import Options
 from fomjax._oracles.smooth import Point, Smooth
 from fomjax._solvers.fista import greedy, monotone
+from fomjax._solvers.fista.sparse_set import with_sparse_set
 from fomjax._solvers.fista.working_set import with_working_set
 from fomjax._solvers.prox_gradient import ProxGradient, factors
 
@@ -124,4 +125,4 @@ class Fista(ProxGradient):
 
     def single_instance_variant(self, tol: Array, options: Options) -> Method | None:
         is_default = self.greedy or (self.rule.is_free and not self.g.is_convex)
-        return with_working_set(self, tol) if is_default else None
+        return (with_sparse_set(self, tol) or with_working_set(self, tol)) if is_default else None
