@@ -21,6 +21,7 @@ from fomjax._engine.solve import solve
 from fomjax._model.choice import Choice, choose
 from fomjax._model.merging import merge
 from fomjax._model.reading import Model, Piece, read
+from fomjax._model.regression import has_working_set
 from fomjax._model.stacking import Form, arrange, as_three_terms
 from fomjax._model.unstacking import by_term
 from fomjax._solvers.adlpmm import adlpmm
@@ -160,20 +161,24 @@ def explain(objective: Any, x0: PyTree, *, method: str = "auto") -> str:
     Nothing is solved. The arguments are those of `minimize`, and so are the errors.
 
     Example:
-        >>> print(fom.explain([functions.logistic([[1, 2]], [1]), functions.l1()], jnp.zeros(2)))
+        >>> terms = [functions.least_squares([[1, 2]], [1]), functions.l1()]
+        >>> print(fom.explain(terms, jnp.zeros(2)))
         Method: fista, because one prox serves all that is not smooth.
         What it has not finished in 8,000 steps is solved again by ssnal.
         Variables: 2.
-        - term 0 (logistic): smooth, used through its gradient.
+        - term 0 (least_squares): smooth, used through its gradient.
         - term 1 (l1): in the prox of x, so x has its exact zeros and bounds.
     """
     with _variables(x0).in_use() as x:
         model, choice, form = plan(objective, x, method)
         model.check_shapes()
         roles = [f"- {piece.label}: {_role(piece, choice, form, x)}." for piece in model.pieces]
+        has_set = choice.method == "fista" and has_working_set(form, x)
     head = (
         f"Method: {choice.route.name if choice.route else choice.method}, because {choice.reason}."
     )
+    if has_set:
+        head += "\nOn a CPU it steps in a working set of the matrix's columns."
     if choice.route:
         head += (
             f"\nWhat it has not finished in {choice.route.steps:,} steps is solved again by ssnal."

@@ -8,7 +8,8 @@ from typing import NamedTuple
 from fomjax._engine.method import Method
 from fomjax._model.merging import Merged
 from fomjax._model.reading import Model
-from fomjax._solvers import active_set, fdpg, fista
+from fomjax._model.regression import suits_newton
+from fomjax._solvers import active_set, fdpg, fista, prox_newton
 
 FIRST_ORDER_STEPS = 8_000
 """With `ssnal`'s 2,000 that makes the 10,000 which a first-order solver takes by default."""
@@ -37,9 +38,10 @@ FDPG = Route("fdpg", "fdpg", fdpg.build, FIRST_ORDER_STEPS, "conjugate")
 ACTIVE_SET = Route(
     "active_set", "ssnal", active_set.build, active_set.STEPS, "gradient and Hessian"
 )
+NEWTON = Route("prox_newton", "fista", prox_newton.build, FIRST_ORDER_STEPS, "gradient and Hessian")
 
 Condition = Callable[[Model, Merged], str | None]
 """Why a route suits a model, as a clause, or None if it does not."""
 
-FASTER: tuple[tuple[Condition, Route], ...] = ()
+FASTER: tuple[tuple[Condition, Route], ...] = ((suits_newton, NEWTON),)
 """The private methods for special structure. A convex model takes the first that suits it."""

@@ -30,7 +30,7 @@ def residuals(x):
 MODELS = {
     "lasso": ([FIT, L1], X, "fista"),
     "lasso by its Gram matrix": ([QUADRATIC, L1], X, "fista"),
-    "smooth alone": (residuals, X, "fista"),
+    "smooth alone": (residuals, X, "prox_newton"),
     "non-negative least squares": ([residuals, POSITIVE, L1], X, "fista"),
     "a quadratic on a simplex": ([QUADRATIC, sets.simplex()], X, "fista"),
     "not convex": ([QUADRATIC, sets.sparse(2)], X, "fista"),
