@@ -23,9 +23,11 @@ from benchmarks import (
     logistic,
     memory,
     ordered,
+    raw_path,
     report,
     simplex,
     throughput,
+    word_counts,
 )
 from benchmarks.method import Settings
 
@@ -38,6 +40,8 @@ ROWS: dict[str, Callable[[Settings], list[report.Section]]] = {
     "B6": gradient.row,
     "B7": logistic.row,
     "B8": first_call.row,
+    "B12": raw_path.row,
+    "B13": word_counts.row,
     "B14": ordered.row,
     "layers": layers.row,
     "derivatives": derivative_cost.row,
@@ -51,7 +55,7 @@ CONTENDERS = (
     *("fomjax", "fomjax-lambda", "fomjax-lockstep", "jaxopt", "jaxopt-gap", "lasso_path"),
     *("Lasso.fit", "celer", "skglm", "liblinear", "newton-cd", "pyproximal", "scikit-image"),
     *("cvxpylayers", "cvxpylayers-moreau"),
-    *("optax", "TVDCondat2013", "scipy"),
+    *("glum", "optax", "TVDCondat2013", "scipy"),
 )
 
 
