@@ -13,10 +13,15 @@ from typing import Any, TypeVar
 
 import jax
 from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxpr_as_fun
 
 from fomjax._base.tree import PyTree, where
 
 T = TypeVar("T")
+
+_STAYS_INSIDE = {"_xla_disable_loop_instr_hoisting": "true"}
+"""A hint that JAX does not document. Where XLA ignores it, only time is lost."""
 
 
 @contextlib.contextmanager
@@ -103,7 +108,12 @@ def lazy_cond(needed: Any, fix: Callable[[T], T], value: T) -> T:
     Under `vmap`, `lax.cond` always pays for both branches. This pays for `fix` only when some
     instance needs it. It has no reverse-mode derivative.
     """
-    return while_loop(lambda c: c[0], lambda c: (c[0] & False, fix(c[1])), (needed, value))[1]
+    once = lambda start: while_loop(lambda c: c[0], lambda c: (c[0] & False, fix(c[1])), start)[1]
+    traced, shape = jax.make_jaxpr(once, return_shape=True)((needed, value))
+    # Under vmap, XLA cannot see that the loop runs at most once, and would move all the work out.
+    with set_xla_metadata(**_STAYS_INSIDE):
+        results = jaxpr_as_fun(traced)(*jax.tree.leaves((needed, value)))
+    return jax.tree.unflatten(jax.tree.structure(shape), results)
 
 
 def preserve_custom_jvp(function: Callable[..., T], *args: Any) -> T:
