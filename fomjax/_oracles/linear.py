@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from fomjax._base import checks, control, tree
 from fomjax._base.node import Node
 from fomjax._base.random import random_like
 from fomjax._base.scalars import first_usable
 from fomjax._base.tree import PyTree, Vector
+from fomjax._engine.cpu import fusion
 from fomjax._oracles.affine import FAR, linear_and_offset, linearity_limit
 from fomjax._oracles.user import capture, same_space, scalar_like, widen
 from fomjax._terms.affine import AffineMap
 from fomjax._terms.function import Function
 from fomjax._terms.linear import LinearMap, as_linear_map, derived_adjoint
-from fomjax._tracing.capture import Layout, call_compiled
+from fomjax._tracing.capture import Layout, call_compiled, compiled
 
 
 class Linear(Node):
@@ -53,7 +55,7 @@ class Linear(Node):
         with jax.core.eval_context():
             u, v = (random_like(self.adjoint.zeros(), seed) for seed in (0, 1))
             y = random_like(self.forward.zeros(), 2)
-            nonlinearity, mismatch = map(float, call_compiled(_linearity_errors, (self, u, v, y)))
+            nonlinearity, mismatch = map(float, call_compiled(_errors, (self, u, v, y)))
         limit = linearity_limit(self.forward)
         if not nonlinearity <= limit:
             raise ValueError(
@@ -65,6 +67,14 @@ class Linear(Node):
                 f"the adjoint of {name} fails the dot-product test ⟨Ax, y⟩ = ⟨x, A*y⟩ (relative "
                 f"error {mismatch:.1g}): correct it or, if {name} is written in JAX, leave it out"
             )
+
+
+def _errors(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
+    """This runs once. On a CPU, kernels compile in half the time."""
+    errors = compiled(_linearity_errors, layout)
+    return lax.platform_dependent(
+        leaves, cpu=functools.partial(fusion.fused, errors), default=errors
+    )
 
 
 def _linearity_errors(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
