@@ -54,6 +54,22 @@ def test_every_script_has_a_test():
     assert [name for name in SCRIPTS if f"def test_{name}(run)" not in tests] == []
 
 
+def test_compare_solvers(run):
+    output = run()
+    solved = lambda method: read(output, f"{method} solves # of 2000")
+    assert solved("prox_gradient") < solved("fista") <= solved("ssnal") == 2000
+    assert solved("adlpmm") > 500
+    assert read(output, "differ by at most #") < 1e-6
+
+
+def test_deblurring(run):
+    output = run()
+    assert "It ends CONVERGED" in output
+    before, after = read(output, "goes from # dB to # dB")
+    assert after > before + 8
+    assert read(output, "between # and #").tolist() == [0, 1]
+
+
 def test_denoising_weight(run):
     output = run()
     weight, learned = read(output, "give the weight # and # dB")
