@@ -117,6 +117,8 @@ def test_nested_fista_trusts_no_start_and_stops_when_it_stagnates(capsys):
     out, fmin, parout = solve(l1, prox_l1, 10)
     assert (np.abs(out).max(), fmin) == pytest.approx((0, 6.5), abs=1e-7)
     assert parout["iterNum"] < 200
+    assert parout["LValVec"].shape == (parout["iterNum"],)
+    assert parout["LValVec"][0] >= 1 and np.all(np.diff(parout["LValVec"]) >= 0)
     out, fmin, _ = solve(zero, lambda x, a: toolbox.proj_box(x, 0, 1), 1)
     np.testing.assert_allclose(out, [[1], [0]], atol=1e-7)
     assert fmin == pytest.approx(4)
@@ -151,6 +153,16 @@ def test_comd_from_the_minimiser(domain, capsys):
     out, fmin, parout = toolbox.comd(f, None, None, None, domain, [0.5, 0.5], par)
     assert (*out, fmin, parout["iterNum"]) == pytest.approx((0.5, 0.5, 0, 7))
     assert capsys.readouterr().out == ""
+
+
+@pytest.mark.parametrize("bound", [9.0, -9.0], ids=["feasible", "never feasible"])
+def test_the_length_of_comds_history(bound):
+    """Steps of √(½/k) gain until the fourth reaches 0, and four more exceed stuck_iter."""
+    g, par = lambda x: x - bound, QUIET | {"stuck_iter": 3}
+    parout = toolbox.comd(jnp.sum, None, g, None, "box", [9.0], par)[2]
+    assert len(parout["consVec"]) == parout["iterNum"] == 8
+    expected = [1, 0.5, 0.5 - np.sqrt(1 / 6), 0, 0, 0, 0, 0]
+    np.testing.assert_allclose(parout["funValVec"], expected, atol=1e-15)
 
 
 def test_comd_with_subgradients_side_by_side(capsys):
