@@ -1,17 +1,16 @@
 """Every script in examples/, run as a user runs it: in a new process, from another directory."""
 
-import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+from fomdocs import runs
+
 ROOT = Path(__file__).parents[1]
-SCRIPTS = sorted(path.stem for path in (ROOT / "examples").glob("[!_]*.py"))
+SCRIPTS = [script.stem for script in runs.scripts()]
 
 
 @pytest.fixture
@@ -20,16 +19,7 @@ def run(request, tmp_path):
     name = request.node.name.removeprefix("test_")
 
     def run_script(*, draws=True):
-        path = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
-        settings = {"PYTHONPATH": path, "MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
-        done = subprocess.run(
-            [sys.executable, ROOT / "examples" / f"{name}.py"],
-            cwd=tmp_path,
-            env=os.environ | settings,
-            capture_output=True,
-            encoding="utf-8",
-            timeout=600,  # beyond distributed.py's own, after which it ends its processes
-        )
+        done = runs.run(runs.EXAMPLES / f"{name}.py", tmp_path)
         assert done.returncode == 0, done.stdout + done.stderr
         assert "ConvergenceWarning" not in done.stderr
         assert [file.name for file in tmp_path.iterdir()] == ([f"{name}.png"] if draws else [])
