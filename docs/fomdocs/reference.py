@@ -89,14 +89,14 @@ def hide_constructor(
 
 
 def link_code(app: Sphinx, doctree: nodes.document) -> None:
-    """Link `fom.fista` and `sets.box(0, 1)` anywhere, and in the reference a bare `fista` too."""
+    """Link `sets.box` and `fista(f, g, x0)` anywhere, and in the reference a bare `fista` too."""
     page = app.env.docname
     scopes = ["", "fomjax."]
     if page.startswith("reference/"):
         scopes.insert(0, f"fomjax.{page.removeprefix('reference/')}.")
     for code in list(doctree.findall(nodes.literal)):
         written = re.match(r"[\w.]*", re.sub(r"^fom\.", "fomjax.", code.astext()))[0]
-        is_wanted = "." in written or page.startswith("reference/")
+        is_wanted = re.search(r"[.(]", code.astext()) or page.startswith("reference/")
         targets = [scope + written for scope in scopes if scope + written in public()]
         if is_wanted and targets and isinstance(code.parent, nodes.paragraph):
             link = addnodes.pending_xref(refdomain="py", reftype="obj", reftarget=targets[0])
