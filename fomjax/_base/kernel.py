@@ -68,7 +68,7 @@ def _behind_barriers(tree: Any, extras: list[Array]) -> Any:
         alike = [leaf for leaf, own in zip(leaves, kinds, strict=True) if own == axes]
         tied = [extra for extra in extras if control.varying_axes(extra) <= axes]
         passed[axes] = iter(lax.optimization_barrier((alike, tied))[0])
-    return structure.unflatten(next(passed[axes]) for axes in kinds)
+    return jax.tree.unflatten(structure, [next(passed[axes]) for axes in kinds])
 
 
 @jax.jit

@@ -53,7 +53,7 @@ def _round(problem: Problem, start: Carry) -> Carry | None:
     def trial(old: Carry, in_full: bool = False) -> Carry:
         leaves, structure = jax.tree.flatten(old)
         leaves, is_void = step.run(leaves, in_full=in_full)
-        new = loop.keep_if_ended(old, structure.unflatten(leaves))
+        new = loop.keep_if_ended(old, jax.tree.unflatten(structure, leaves))
         slot = jnp.where(is_void & old.running, old.iterations, problem.options.max_iter)
         history = jax.tree.map(lambda h: h.at[slot].set(jnp.nan, mode="drop"), new.history)
         return tree.where(is_void, old._replace(history=history), new._replace(history=history))

@@ -7,6 +7,7 @@ that is kept.
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -20,6 +21,13 @@ from fomjax._tracing.capture import oracles
 
 _MUST_BE_SEEN = ("pure_callback", "opaque_linear", "sharding_constraint", "shard_map", "device_put")
 """JAX may search a program for these before it lowers it, to choose its devices."""
+_SETTINGS = (
+    "enable_x64",
+    "default_matmul_precision",
+    "numpy_dtype_promotion",
+    "numpy_rank_promotion",
+)
+"""A `with` block inside a jitted function may set these, and has ended when that is lowered."""
 
 deferred_p = core.Primitive("deferred")
 deferred_p.multiple_results = True
@@ -42,18 +50,19 @@ def call(function: Callable[[list[Any]], PyTree], leaves: Sequence[Any], types: 
     It must close over no tracer. It can be neither batched nor differentiated.
     """
     kinds, structure = jax.tree.flatten(types)
-    is_wide = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
 
     def flat(*leaves: Any) -> list[Any]:
-        with jax.enable_x64(is_wide), jax.default_matmul_precision(precision):
-            results = structure.flatten_up_to(function(list(leaves)))
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            results = jax.tree.leaves(function(list(leaves)))
         found, promised = ([(v.shape, v.dtype) for v in side] for side in (results, kinds))
         if found != promised:
             raise TypeError(f"a deferred call promised {promised}, but gives {found}")
         return results
 
-    return structure.unflatten(deferred_p.bind(*leaves, function=flat, types=tuple(kinds)))
+    return jax.tree.unflatten(structure, deferred_p.bind(*leaves, function=flat, types=(*kinds,)))
 
 
 def _run(*leaves: Any, function: Callable[..., list[Any]], types: Any) -> list[Any]:

@@ -145,6 +145,7 @@ def _count(equation: Any) -> int:
 def _with_fused_bodies(operation: Operation) -> Operation:
     equation, parameters = operation.equation, operation.equation.params
     fuse = lambda body: jax.make_jaxpr(lambda *args: _evaluate(body, args))(*body.in_avals)
+    bodies: dict[str, Any]
     if operation.name == "while" and not parameters["cond_jaxpr"].out_avals[0].ndim:
         bodies = {"body_jaxpr": fuse(parameters["body_jaxpr"])}
     elif operation.name == "scan":
