@@ -13,6 +13,7 @@ from fomdocs import formulas, mathml, runs
     [
         "The projection onto «{⟨a, x⟩ ≤ b, lower ≤ x ≤ upper}», or with «tr X ≤ radius».",
         "A «q»-quantile of «Ax» (row «i»). «A» must be 2-D, and «a» is a number.",
+        " – A matrix, with «‖x‖», «A» and «b». A vector.",
         "«−Σ log xᵢ», with «0·log 0 = 0», falls as «O(1/k²)» in «f»'s domain.",
         "«(x, α) ↦ argmin_u α·f(u)», with «AA* = cI», or «≤ r»",
         "A max_iter of 1,024 takes 3.5 s, or 4.8× jaxopt's, on 80×100. By Moré (2002).",

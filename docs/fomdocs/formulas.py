@@ -42,8 +42,9 @@ def depth(text: str) -> int:
 
 def is_mathematical(before: Word, word: Word, after: Word) -> bool:
     if word.text in ("a", "A"):
-        is_inside = before.text and not before.tail.endswith((".", ":", "?"))
-        return after.text in VERBS or bool(word.text == "A" and is_inside)
+        is_inside = before.text[-1:].isalnum() and not before.tail.endswith((".", ":", "?"))
+        is_inside |= before.tail in (",", ";")
+        return after.text in VERBS or (word.text == "A" and is_inside)
     is_unit = word.text.strip(")") == "s" and before.text[-1:].isdigit() and not before.tail
     return bool(MATHEMATICAL.search(word.text)) and not is_unit
 

@@ -47,7 +47,11 @@ def page(script: Path, output: str | None) -> str:
     parts = [f"# {script.name}", summary, rest]
     if output is not None:
         printed = re.sub(r"(?m)^Saved \S+\n", "", output)
-        parts += [f"![What {script.name} draws]({script.stem}.png)", f"```text\n{printed}```"]
+        # With a width, the picture links to its full size.
+        picture = (
+            f"```{{image}} {script.stem}.png\n:alt: What {script.name} draws\n:width: 100%\n```"
+        )
+        parts += [picture, f"```text\n{printed}```"]
     parts += [f"{{download}}`Download the script <../../examples/{script.name}>`"]
     return "\n\n".join([*parts, f"````python\n{code}\n````\n"])
 

@@ -104,13 +104,21 @@ def with_roots(row: list[Atom]) -> list[Atom]:
     return row
 
 
-def to_html(formula: str) -> str:
-    """The formula, in pieces between which a line may break, as browsers do not break MathML."""
-    pieces, level = [""], 0
+def to_html(formula: str, before: str = "", after: str = "") -> str:
+    """The formula, with the punctuation that must stay on its line.
+
+    Browsers do not break MathML, so it comes in pieces, between which a line may break.
+    """
+    pieces, level, in_norm = [""], 0, False
     for atom in atoms(formula):
         pieces[-1] += str(atom)
         level += (atom.text in OPENING) - (atom.text in CLOSING)
-        if 'form="infix"' in atom.markup[:20] and atom.text != "·" and level <= 1:
+        in_norm ^= atom.text in ("‖", "|")
+        is_infix = atom.markup.startswith('<mo form="infix"')
+        if is_infix and atom.text != "·" and level <= 1 and not in_norm:
             pieces.append("")
-    body = "<wbr>".join(f"<math>{piece}</math>" for piece in pieces if piece)
+    pieces = [f"<math>{piece}</math>" for piece in pieces if piece]
+    pieces[0] = html.escape(before) + pieces[0]
+    pieces[-1] += html.escape(after)
+    body = "<wbr>".join(f"<span>{piece}</span>" for piece in pieces)
     return f'<span class="math" title="{html.escape(" ".join(formula.split()))}">{body}</span>'

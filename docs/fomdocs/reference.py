@@ -71,7 +71,7 @@ def entry(name: str) -> str:
 
 def generate(app: Sphinx) -> None:
     pages = dict.fromkeys(["solvers", "classes", "functions", "sets", "operators"], "")
-    for name in public():
+    for name in dict.fromkeys(["fomjax.minimize", *public()]):
         (file, title), module = page_of(name), name.rpartition(".")[0]
         if not pages.get(file):
             directive = "currentmodule" if module == "fomjax" else "automodule"

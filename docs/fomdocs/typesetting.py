@@ -26,8 +26,8 @@ def protect(app: Sphinx, what: str, name: str, value: Any, options: Any, lines: 
             lines[number] = MARKUP.sub(escaped, line)
 
 
-def formula(text: str) -> nodes.raw:
-    return nodes.raw("", mathml.to_html(text), format="html")
+def formula(text: str, before: str = "", after: str = "") -> nodes.raw:
+    return nodes.raw("", mathml.to_html(text, before, after), format="html")
 
 
 def display(lines: str) -> nodes.container:
@@ -39,9 +39,7 @@ def display(lines: str) -> nodes.container:
 
 
 def typeset(app: Sphinx, doctree: nodes.document) -> None:
-    for block in list(
-        doctree.findall(lambda n: isinstance(n, nodes.block_quote | nodes.literal_block))
-    ):
+    for block in [*doctree.findall(nodes.block_quote), *doctree.findall(nodes.literal_block)]:
         is_indented = isinstance(block, nodes.block_quote) or block.get("language") == "none"
         if is_indented and re.search(r" [=←] ", block.astext()):
             block.replace_self(display(block.astext()))
@@ -49,11 +47,13 @@ def typeset(app: Sphinx, doctree: nodes.document) -> None:
     for node in list(doctree.findall(nodes.Text)):
         if not isinstance(node.parent, nodes.paragraph):
             continue
-        text, parts, done = node.astext(), [], 0
+        text, parts, done = re.sub(r"^ -- ?", " – ", node.astext()), [], 0  # Napoleon's dash
         for start, end in formulas.spans(text):
-            parts += [nodes.Text(text[done:start]), formula(text[start:end])]
-            done = end
-        if parts:
+            prose, after = text[done:start].rstrip("("), re.match(r"\S*", text[end:])[0]
+            before = text[done + len(prose) : start]
+            parts += [nodes.Text(prose), formula(text[start:end], before, after)]
+            done = end + len(after)
+        if parts or text != node.astext():
             siblings = node.parent.children  # `replace` would find the first equal text instead
             at = next(at for at, sibling in enumerate(siblings) if sibling is node)
             node.parent[at : at + 1] = [*parts, nodes.Text(text[done:])]
