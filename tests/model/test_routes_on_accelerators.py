@@ -25,7 +25,7 @@ ROUTES = {
         2,
     ),
 }
-STEPS = {route.name: route.steps for _, route in routes.FASTER}
+STEPS = {route.name: route.steps for route in (routes.NEWTON, routes.ACTIVE_SET)}
 
 
 def batch(route):
@@ -40,7 +40,7 @@ def batch(route):
     return jax.vmap(solve)
 
 
-@pytest.mark.parametrize("route", STEPS)
+@pytest.mark.parametrize("route", ROUTES)
 def test_waits_for_the_host_in_float32(route):
     with jax.enable_x64(False):
         exported = lowered.export(batch(route), np.float32(TARGETS))
@@ -48,7 +48,7 @@ def test_waits_for_the_host_in_float32(route):
     assert lowered.waits_per_trial(exported) == [ROUTES[route][1]]
 
 
-@pytest.mark.parametrize("route", STEPS)
+@pytest.mark.parametrize("route", ROUTES)
 def test_the_same_answers_as_on_a_cpu(route):
     x, steps, status = lowered.export(batch(route), TARGETS, platform="tpu").call(TARGETS)
     expected = jax.jit(batch(route))(TARGETS)
