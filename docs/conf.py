@@ -27,6 +27,7 @@ autodoc_typehints = "none"  # they are aliases of Any, for the most part
 autodoc_member_order = "bysource"
 napoleon_use_param = False  # which would repeat a description that several arguments share
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

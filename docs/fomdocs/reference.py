@@ -54,11 +54,14 @@ def entry(name: str) -> str:
         return f".. autofunction:: {name}\n"
     has_public_base = any(base in value.__mro__[1:] for base in public().values())
     # The fields of a record, and the members of an enumeration, are in the class's own docstring.
+    # What overrides a method of another library is that library's interface.
+    foreign = [base for base in value.__mro__ if not base.__module__.startswith("fomjax")]
     methods = [
         key
         for key, member in vars(value).items()
         if (inspect.isfunction(member) or isinstance(member, property))
         and (key == "__call__" or not key.startswith("_"))
+        and not any(key in vars(base) for base in foreign)
     ]
     lines = [f".. autoclass:: {name}"]
     if methods:
