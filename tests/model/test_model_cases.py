@@ -35,7 +35,7 @@ def test_a_trend_filter_and_its_knots(weight):
     bends = weight * functions.l1().compose(lambda x: jnp.diff(x, 2))
     found = fom.minimize(functions.squared_distance(b) + bends, b)
     best = optimum(cp.sum_squares(x - b) / 2 + weight * cp.norm1(cp.diff(x, 2)))
-    assert found.value == pytest.approx(best, rel=1e-4)  # what CONVERGED promises
+    assert found.value == pytest.approx(best, rel=1e-6)
     np.testing.assert_array_equal(found.split[1] != 0, abs(np.diff(x.value, 2)) > 1e-6)
 
 
@@ -128,7 +128,7 @@ def test_transport_with_forbidden_routes():
     marginals = sets.point(0.25).compose(lambda X: (X.sum(0), X.sum(1)))
     terms = [lambda X: jnp.sum(costs * X), marginals, sets.nonnegative()]
     found = jax.jit(lambda X: fom.minimize(terms, X))(0 * costs)
-    assert found.status in (Status.CONVERGED, Status.STALLED)
+    assert found.converged
     assert found.value == pytest.approx(3.75, rel=1e-6)
 
 
@@ -167,16 +167,25 @@ def test_an_image_with_bounds(blur):
     np.testing.assert_allclose(found.dual[2][(found.x > 0.2) & (found.x < 0.6)], 0, atol=1e-6)
 
 
+def photon_bound(counts, weight, found):
+    """Any field y of vectors no longer than the weight gives Σ min_x (1 + D*y)x − c·log x."""
+    y = np.asarray(found.dual[1], float)
+    down, across = y / np.maximum(np.hypot(*y) / weight, 1)
+    slope = 1 - np.diff(down[:-1], axis=0, prepend=0, append=0)
+    slope -= np.diff(across[:, :-1], axis=1, prepend=0, append=0)
+    seen = counts > 0
+    assert slope.min() > -1e-3
+    return np.sum(counts[seen] * (1 - np.log(counts[seen] / slope[seen])))
+
+
 def test_a_large_image_of_photon_counts():
     counts = np.random.default_rng(0).poisson(skimage.data.camera()[::2, ::2] / 8.5)
     counts = counts.astype(np.float32)
     found = fom.minimize([functions.poisson(counts), 0.3 * functions.total_variation()], counts + 1)
-    # Any field y of vectors no longer than the weight gives the bound Σ min_x (1 + D*y)x − c·log x.
-    y = np.asarray(found.dual[1], float)
-    down, across = y / np.maximum(np.hypot(*y) / 0.3, 1)
-    slope = 1 - np.diff(down[:-1], axis=0, prepend=0, append=0)
-    slope -= np.diff(across[:, :-1], axis=1, prepend=0, append=0)
-    seen = counts > 0
-    bound = np.sum(counts[seen] * (1 - np.log(counts[seen] / slope[seen])))
-    assert found.converged and slope.min() > -1e-3
-    assert found.value == pytest.approx(bound, rel=1e-5)
+    assert found.converged and found.value == pytest.approx(photon_bound(counts, 0.3, found), 1e-5)
+
+
+def test_heavy_isotropic_smoothing_converges_in_float64():
+    counts = np.random.default_rng(0).poisson(skimage.data.camera()[::8, ::8] / 8.5).astype(float)
+    found = fom.minimize([functions.poisson(counts), 3 * functions.total_variation()], counts + 1)
+    assert found.converged and found.value == pytest.approx(photon_bound(counts, 3, found), 1e-5)
