@@ -84,7 +84,7 @@ def _linearity_errors(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
     nonlinearity = tree.largest(A.forward(u - FAR * v) - (Au - Av)) / first_usable(
         tree.largest((Au, Av)), 1
     )
-    has_offset = tree.largest(A.forward(tree.zeros_like(u))) != 0
+    has_offset = tree.largest(A.forward(0 * u)) != 0  # XLA miscompiles products with a constant
 
     def mismatch(x: Vector, y: Vector, back: Vector, size: Callable[[Vector], Array]) -> Array:
         Ax = A.forward(x)
