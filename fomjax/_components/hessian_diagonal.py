@@ -107,8 +107,8 @@ class ByColumns(HessianDiagonal):
         self.product, self.matrix = product, matrix
 
     def diagonal(self, f: Smooth, point: Point) -> Vector:
-        if isinstance(f, Gram):
-            return Vector(jnp.diagonal(f.hessian))
+        if isinstance(f, Gram):  # `jnp.diagonal` branches on the platform, which a kernel cannot
+            return Vector(f.hessian.ravel()[:: len(f.hessian) + 1])
         ones = ones_like(self.product.zeros())
         if isinstance(f, Composite):
             image = point.image

@@ -9,8 +9,11 @@ import pytest
 from jax import lax
 from jax.extend import core
 
+from fomjax import functions
 from fomjax._base import kernel
+from fomjax._base.tree import Vector
 from fomjax._engine.cpu import fusion
+from fomjax._solvers import fista
 from tests.solvers import models
 
 pytestmark = pytest.mark.skipif(not kernel.is_available(), reason="untested platform or JAX")
@@ -150,3 +153,11 @@ def test_arguments_that_xla_finds_no_use_for():
         return kept, lax.while_loop(lambda c: c[0] < x, lambda c: (c[0] + 1, c[1] + y), (0.0, 0.0))
 
     assert jax.jit(program)(3.0, 2.0) == ((3, 0), (3, 6))
+
+
+def test_a_lasso_through_its_hessian_can_be_a_kernel():
+    A, x = np.random.default_rng(0).normal(size=(20, 3)), Vector(jnp.zeros(3))
+    method = fista.build(functions.least_squares(A, A[:, 0]), functions.l1(), x)
+    gram = method.precomputed_variant().method
+    first_step = jax.make_jaxpr(lambda x: gram.step(gram.init(x, None)))(x)
+    assert fusion.largest_matrix(first_step.jaxpr) < math.inf
