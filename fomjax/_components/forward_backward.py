@@ -13,7 +13,8 @@ from fomjax._base.tree import Vector, times
 from fomjax._components.line_search import Trial
 from fomjax._components.scaling import prox_in
 from fomjax._components.stopping import gradient_mapping
-from fomjax._oracles.smooth import Point, Smooth
+from fomjax._engine.cpu.materialize import store
+from fomjax._oracles.smooth import Gram, Point, Smooth
 
 
 class Step(NamedTuple):
@@ -35,7 +36,8 @@ def forward_backward(
 ) -> Step:
     """Step from y, which momentum extrapolated from the iterate x."""
     gradient, known = f.gradient(y)
-    z = f.at(prox_in(g, y.x, gradient, t, metric))
+    moved = prox_in(g, y.x, gradient, t, metric)
+    z = f.at(moved if isinstance(f, Gram) else store(moved))  # a pool's product stores it anyway
     curvature = f.curvature(y, known, z)
 
     # Dividing by the last step's size keeps the squares in range without a pass for the maximum.

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fomjax._base import control, tree
 from fomjax._base.tree import Vector
@@ -19,3 +20,10 @@ def materialize(positive: Array, like: Vector, compute: Callable[[], Vector]) ->
     if tree.size(like) < LARGE:
         return compute()
     return control.cond(positive > 0, compute, lambda: like * jnp.nan)
+
+
+def store(v: Vector) -> Vector:
+    """The same for a short v, with no branch: XLA repeats no division, so divide by hidden ones."""
+    if tree.size(v) >= tree.LONG or any(map(jnp.iscomplexobj, jax.tree.leaves(v))):
+        return v
+    return jax.tree.map(lambda a: a / lax.stop_gradient(jnp.where(jnp.isnan(a), a, 1)), v)
