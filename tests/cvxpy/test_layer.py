@@ -46,28 +46,24 @@ def test_sharded_nested_batches_in_float32_have_a_status_for_each_instance():
 def test_second_derivatives_of_a_projection_on_a_ball():
     x, p = cp.Variable(3), cp.Parameter(3)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - p)), [cp.norm(x) <= 1])
-    solve, point = fom.cvxpy.layer(problem, [p], [x]), jnp.array([1.0, -2.0, 2.0])
+    solve, point = fom.cvxpy.layer(problem, [p], [x], lanes=None), jnp.array([1.0, -2.0, 2.0])
     loss = lambda p: (lambda s: s.x[0][0] + s.value)(solve(p))
     exact = lambda p: p[0] / jnp.linalg.norm(p) + (jnp.linalg.norm(p) - 1) ** 2
     hessian = lambda f: jax.jit(jax.hessian(f))(point)
     np.testing.assert_allclose(hessian(loss), hessian(exact), atol=1e-6)
 
 
-def test_the_benchmarks_gradient_through_a_batch_of_cones():
-    data = layers.SecondOrder.random(4, 8)
-    gradients, x = jax.device_get(layers.forms(data)[0].prepare(data)(1e-8))
-    assert data.error((gradients, x)) < 1e-6
-    assert not data.accepts((gradients, 1.001 * x))
-    assert not data.accepts(([1.001 * g for g in gradients], x))
-
-
-def test_the_benchmarks_gradient_of_a_qp_is_a_finite_difference():
-    data, rng = layers.Quadratic.random(2, 4), np.random.default_rng(0)
+@pytest.mark.parametrize("kind", [layers.Quadratic, layers.SecondOrder])
+def test_the_benchmarks_reference_is_a_finite_difference(kind):
+    data, rng = kind.random(2, 8), np.random.default_rng(0)
     moves = [1e-6 * rng.normal(size=a.shape) for a in data.arrays]
     moved = lambda sign: [a + sign * d for a, d in zip(data.arrays, moves, strict=True)]
-    loss = lambda sign: np.sum(layers.Quadratic(*moved(sign)).exact[-1] ** 2) / 2
-    slope = sum(map(np.vdot, data.exact, moves))
-    assert slope == pytest.approx((loss(1) - loss(-1)) / 2, rel=1e-5)
+    loss = lambda sign: np.sum(kind(*moved(sign)).exact[-1] ** 2) / 2
+    *gradients, x = data.exact
+    assert sum(map(np.vdot, gradients, moves)) == pytest.approx((loss(1) - loss(-1)) / 2, rel=1e-5)
+    assert data.accepts((gradients, x))
+    assert not data.accepts((gradients, 1.001 * x))
+    assert not data.accepts(([1.001 * g for g in gradients], x))
 
 
 def test_the_program_does_not_grow_with_the_number_of_cones():

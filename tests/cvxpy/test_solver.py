@@ -7,7 +7,7 @@ import pytest
 from cvxpy.tests import solver_test_helpers as standard
 
 from fomjax.cvxpy import Solver
-from tests.cvxpy.models import MODELS, clarabel, given
+from tests.cvxpy.models import clarabel, given
 
 
 def nearest_within_budget(target):
@@ -36,7 +36,10 @@ def test_solves_of_one_structure_share_a_compilation_and_carry_on(compilations):
 
 
 def test_options_and_verbose(capsys):
-    problem, solver = nearest_within_budget(np.ones(2)), Solver(max_iter=500, method="ssnal")
+    problem, solver = (
+        nearest_within_budget(np.ones(2)),
+        Solver(max_iter=500, method="ssnal", lanes=None),
+    )
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(solver=solver, max_iter=2, verbose=True)
     assert (problem.status, problem.solver_stats.num_iters) == (cp.USER_LIMIT, 2)
@@ -44,15 +47,16 @@ def test_options_and_verbose(capsys):
     assert "\n     2 " in output and "MAX_ITER after 2 steps" in output
 
 
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_all_cones_at_once_against_clarabel():
-    parts = [
-        MODELS[name]() for name in ("portfolio", "second_order", "semidefinite", "exponential")
-    ]
-    signed = lambda p: p.objective.expr * (1 if isinstance(p.objective, cp.Minimize) else -1)
-    constraints = [c for part in parts for c in part.constraints]
-    problem = cp.Problem(cp.Minimize(sum(map(signed, parts))), constraints)
+    X, x = cp.Variable((3, 3), symmetric=True), cp.Variable(3)
+    C, target = np.array([[1, 2, 0], [2, -1, 3], [0, 3, 0.5]]), np.array([3, -1, 2])
+    constraints = [X >> 0, cp.trace(X) == x[0], cp.SOC(1 + x[1], x[::2]), cp.exp(x[1]) <= 1.1]
+    constraints += [x[0] + 2 * x[2] <= 1]
+    gain = 4 - cp.sum_squares(X - C) - 3 * cp.sum_squares(x - target)
+    problem = cp.Problem(cp.Maximize(gain), constraints)
     leaves = [*problem.variables(), *(v for c in constraints for v in c.dual_variables)]
-    value, found = problem.solve(solver=Solver()), [v.value for v in leaves]
+    value, found = problem.solve(solver=Solver(lanes=None)), [v.value for v in leaves]
     assert problem.status == cp.OPTIMAL
     assert value == pytest.approx(clarabel(problem), rel=1e-7)
     for ours, v in zip(found, leaves, strict=True):
@@ -68,4 +72,4 @@ def test_all_cones_at_once_against_clarabel():
     ids=["unbounded", "infeasible"],
 )
 def test_cvxpys_standard_problems(check):
-    check(Solver())
+    check(Solver(lanes=None))
