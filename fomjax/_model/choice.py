@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from fomjax._base import tree
 from fomjax._base.tree import Vector
-from fomjax._model import routes
+from fomjax._model import routes, unbounded
 from fomjax._model.merging import Merged
 from fomjax._model.quadratic import suits_active_set
 from fomjax._model.reading import Model, Piece
@@ -18,9 +16,6 @@ from fomjax._model.routes import Route
 from fomjax._model.stacking import smooth_sum, with_prox
 from fomjax._oracles.user import capture, value_oracle
 from fomjax._solvers.ssnal.newton import LARGEST_FACTOR
-from fomjax._terms.calculus import Scaled, Shifted, Tilted
-from fomjax._terms.function import Entry, Function
-from fomjax._terms.separable import Along
 from fomjax._tracing import forms
 from fomjax._tracing.affine import is_affine
 from fomjax._tracing.entrywise import keeps_entries_apart
@@ -66,7 +61,7 @@ def _general(model: Model, merged: Merged) -> Choice:
     if constraint := next((piece for piece in split if piece.is_set), None):
         reason = f"{constraint.label} is a constraint that needs multipliers, and may be infeasible"
         return Choice("ssnal", reason)
-    may_be_unbounded = _may_be_unbounded(model, merged)
+    may_be_unbounded = unbounded.may_be_unbounded(model, merged)
     if may_be_unbounded and (is_small or _is_linear(model)):
         return Choice("ssnal", "a cost with a linear part may be unbounded on the constraints")
     if not split:
@@ -96,34 +91,6 @@ def _first_order(method: str, reason: str, model: Model, merged: Merged) -> Choi
     is_curved = not all(piece.function._has("entrywise") for piece in merged.outside)
     is_double = tree.real_dtype(model.x) == np.float64
     return Choice(method, reason, tol=SUBLINEAR_TOL if is_curved and is_double else None)
-
-
-def _nodes(f: Any, kinds: Any) -> Iterable[Any]:
-    is_wanted = lambda part: isinstance(part, kinds)
-    return filter(is_wanted, jax.tree.leaves(f, is_wanted))
-
-
-def _is_bounded(f: Function) -> bool:
-    if isinstance(f, Scaled | Shifted | Tilted | Along):
-        return _is_bounded(f._f)
-    return isinstance(f, Entry) and f._recipe.bounded
-
-
-def _has_linear_part(piece: Piece, model: Model) -> bool:
-    f = piece.function
-    if any(_nodes(f, Tilted)) or any(e._recipe.sloped for e in _nodes(f, Entry)):
-        return True
-    is_users = lambda part: type(part) is Function
-    if not (piece.is_smooth and any(map(is_users, jax.tree.leaves(f, is_users)))):
-        return False
-    return forms.has_linear_part(value_oracle(f, piece.label, Vector(model.x)).program)
-
-
-def _may_be_unbounded(model: Model, merged: Merged) -> bool:
-    sets = [piece for piece in merged.inside if piece.is_set]
-    if not sets or any(piece.map is None and _is_bounded(piece.function) for piece in sets):
-        return False
-    return any(_has_linear_part(piece, model) for piece in model.pieces)
 
 
 def _is_linear(model: Model) -> bool:

@@ -14,6 +14,7 @@ from fomjax._model.merging import Merged, parts_of
 from fomjax._model.naming import name_of
 from fomjax._model.reading import Model
 from fomjax._model.stacking import Form, smooth_sum
+from fomjax._model.unbounded import may_be_unbounded
 from fomjax._oracles.smooth import gradient_oracle
 from fomjax._oracles.user import capture, same_space, scalar_like
 from fomjax._solvers import fista
@@ -48,7 +49,7 @@ def suits_newton(model: Model, merged: Merged) -> str | None:
         )
     except (TypeError, ValueError):  # which the general route explains
         return None
-    if not (is_simple and _gains_from_hessian(model, both) and _has_hessian(both)):
+    if not (is_simple and _gains_from_hessian(model, merged, both) and _has_hessian(both)):
         return None
     return "a smooth loss of few variables has only entrywise terms beside it"
 
@@ -61,16 +62,17 @@ def _is_piecewise_quadratic(g: Function, x: PyTree) -> bool:
     return is_entrywise(prox) and not prox.program.uses(*_CURVES)
 
 
-def _gains_from_hessian(model: Model, both: Oracle) -> bool:
+def _gains_from_hessian(model: Model, merged: Merged, both: Oracle) -> bool:
     """`fista` has a diagonal Hessian in its metric, and is fastest on a lasso.
 
-    A quadratic beside sets alone is a QP, which may need a certificate that it is unbounded.
+    A quadratic that may be unbounded is a QP, and goes to a method with a certificate for that.
     """
     if keeps_entries_apart(both, slice(1, None)):
         return False
+    if not is_affine(both.program, slice(1, None)):
+        return True
     is_lasso = any("l1" in name_of(piece.function).split(" + ") for piece in model.proximable)
-    is_qp = {piece.is_set for piece in model.proximable} == {True}
-    return not (is_affine(both.program, slice(1, None)) and (is_lasso or is_qp))
+    return not is_lasso and not may_be_unbounded(model, merged)
 
 
 def _has_hessian(both: Oracle) -> bool:

@@ -99,6 +99,24 @@ def _of_gather(operation: Operation, makers: dict[Source, Operation]) -> _Produc
     )
 
 
+def _are_same(a: Source, b: Source, makers: dict[Source, Operation]) -> bool:
+    """Whether two values come from the same operations, as when a product is written twice."""
+    if a == b or not (isinstance(a, int) and isinstance(b, int) and a in makers and b in makers):
+        return bool(a == b)
+    p, q = makers[a], makers[b]
+    is_alike = (p.name, len(p.inputs), p.outputs.index(a)) == (
+        q.name,
+        len(q.inputs),
+        q.outputs.index(b),
+    )
+    pairs = zip(p.inputs, q.inputs, strict=False)
+    return (
+        is_alike
+        and p.equation.params == q.equation.params
+        and all(_are_same(*pair, makers) for pair in pairs)
+    )
+
+
 def factor(value: Oracle) -> Factored | None:
     """None unless f has just one product of a real sparse matrix with entries of x."""
     program, data = value.program, dict(zip(value.program.data, value.data, strict=True))
@@ -106,9 +124,12 @@ def factor(value: Oracle) -> Factored | None:
     moves = program.propagate([True] * program.arity, False, lambda _, inputs: any(inputs))
     found = [_of_jax_matrix(op) or _of_gather(op, makers) for op in program.operations]
     products = [p for p in found if p and moves(p.vector)]
-    if len(products) != 1 or any(operation.equation.effects for operation in program.operations):
+    copies = [p.last.outputs[0] for p in products]
+    if not copies or not all(_are_same(copy, copies[0], makers) for copy in copies):
         return None
-    (last, vector, arrays, coordinates, onto), image = products[0], products[0].last.types[-1]
+    if any(operation.equation.effects for operation in program.operations):
+        return None
+    (_, vector, arrays, coordinates, onto), image = products[0], products[0].last.types[-1]
     picking = program.pruned([vector])
     if any(map(moves, (*arrays, onto))) or not only_moves(picking) or image.dtype.kind != "f":
         return None
@@ -123,13 +144,13 @@ def factor(value: Oracle) -> Factored | None:
         return None
     matrix = Sparse(values, rows, columns, (image.size, kind.size))
 
-    (product,), others = last.outputs, [op for op in program.operations if op is not last]
-    rest = Program(others, program.arity, [*program.data, product], ()).pruned(program.results)
+    others = [op for op in program.operations if not set(op.outputs) & set(copies)]
+    rest = Program(others, program.arity, [*program.data, *copies], ()).pruned(program.results)
     read = {*(source for op in rest.operations for source in op.sources), *program.results}
     direct = tuple(number for number in range(program.arity) if number in read)
 
     def outer(z: Array, leaves: list[Array]) -> Array:
-        known = data | {product: z + run(program.pruned([onto]), ())[0]}
+        known = data | dict.fromkeys(copies, z + run(program.pruned([onto]), ())[0])
         arguments = map(dict(zip(direct, leaves, strict=True)).get, range(program.arity))
         return rest.run([known[number] for number in rest.data], list(arguments))[0]
 

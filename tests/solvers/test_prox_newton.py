@@ -173,6 +173,14 @@ def test_what_is_unfinished_is_handed_on(monkeypatch):
     assert_optimal(solution.x, 0, CANCER, Y, 1.0)
 
 
+def test_a_large_batch_with_one_hessian_takes_the_steps_of_fista():
+    X, targets = CANCER[:, :3], Y + np.linspace(0, 1, 128)[:, None]
+    terms = lambda y: [functions.least_squares(X, y), sets.nonnegative()]
+    solve = jax.vmap(lambda y: fom.minimize(terms(y), np.zeros(3), max_iter=100).x)
+    has_pivots = lambda batch: "argmax" in jax.jit(solve).lower(batch).as_text()
+    assert has_pivots(targets[:20]) and not has_pivots(targets)
+
+
 def test_it_lowers_for_accelerators():
     path = jax.vmap(lambda lam, X, y: logistic(lam, X, y).x, (0, None, None))
     with jax.enable_x64(False):
@@ -199,6 +207,7 @@ MODELS = {
     "huber": ([functions.huber_loss(1.0).shift(Y).compose(CANCER), L1], True),
     "elastic net": ([SQUARES, functions.elastic_net(1.0, 1.0)], True),
     "bounded elastic net": ([SQUARES, functions.elastic_net(1.0, 1.0), sets.box(-1, 1)], True),
+    "non-negative least squares": ([SQUARES, sets.nonnegative()], True),
     "lasso": ([SQUARES, L1], False),
     "lasso with a free entry": ([lambda x: jnp.sum((CANCER @ x - Y) ** 2), 2 * SOME], False),
     "a prox that mixes entries": ([LOGISTIC, functions.euclidean_norm()], False),

@@ -63,6 +63,7 @@ SPELLINGS = {  # each is ½‖Ax − b‖² + ridge·‖x‖²/2
         3,
     ),
     "BCOO": (lambda x: squares(COO @ x - B), 0),
+    "BCOO twice": (lambda x: (COO @ x[::1] - B) @ (COO @ x[::1] - B) / 2, 0),
     "BCOO from the left": (lambda x: squares(x @ BCOO.from_scipy_sparse(A.T) - B), 0),
     "BCSR": (lambda x: squares(BCSR.from_scipy_sparse(A) @ x - B), 0),
 }
@@ -96,6 +97,7 @@ def test_explain_names_the_working_set():
     assert has_set(functions.least_squares(A, B), l1)
     assert not has_set(functions.least_squares(A[:100], B[:100]), l1)
     assert not has_set(functions.least_squares(A, B), sets.simplex())
+    assert not has_set(lambda x: squares(COO @ x - B) + squares(COO @ x[::-1]), l1)
     assert not has_set(lambda x: x @ (square @ x), l1)
     assert not has_set(lambda x: squares(COO @ jnp.tanh(x) - B), l1)
 

@@ -20,7 +20,7 @@ from fomjax._base.scalars import finite_or_zero
 from fomjax._base.tree import Scalar, Vector
 from fomjax._components.resuming import LONG_SUMS
 from fomjax._engine.accuracy import Certificate
-from fomjax._engine.method import Method, Report, Result, Splitting
+from fomjax._engine.method import Method, PrecomputedVariant, Report, Result, Splitting
 from fomjax._engine.options import Options
 from fomjax._oracles.smooth import Point
 from fomjax._solvers.fista.method import Fista
@@ -37,6 +37,9 @@ FIRST_DAMPING, RELIEF = 1e-8, 8
 logistic, Poisson and Huber regressions."""
 LEAST_DAMPING = 16
 """In units of ε, which the rounding errors of the Hessian are in."""
+LARGE_BATCH = 128
+"""So many quadratics with one Hessian are left to `fista`, where one product serves many of them.
+Hundreds of its steps then cost less than a Newton step. A path of penalties is usually shorter."""
 
 
 class State(NamedTuple):
@@ -137,6 +140,10 @@ class ProxNewton(Method):
         y, alpha, fall = found
         gain = jnp.where(passes(found), jnp.maximum(fall - rounding, 0), 0)
         return y, jnp.where(passes(found), alpha, 0), gain
+
+    def precomputed_variant(self) -> PrecomputedVariant | None:
+        gram = self.fista.precomputed_variant()
+        return gram and gram._replace(break_even=max(gram.break_even, LARGE_BATCH))
 
     def single_instance_variant(self, tol: Array, options: Options) -> Method:
         return self
