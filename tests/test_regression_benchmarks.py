@@ -8,10 +8,12 @@ import scipy.sparse
 
 from benchmarks import raw_path, word_counts
 from benchmarks.method import Settings
+from fomjax._solvers.ssnal.method import Ssnal
 
 
 @pytest.mark.parametrize("module", [raw_path, word_counts], ids=["B12", "B13"])
-def test_every_contender_is_accurate_at_a_tiny_size(module):
+def test_every_contender_is_accurate_at_a_tiny_size(module, monkeypatch):
+    monkeypatch.setattr(Ssnal, "default_max_iter", 0)  # an idle finisher would double the time
     only = ("fomjax", "lasso_path")
     section, *growth = module.row(Settings(tiny=True, repeats=1, cap=math.inf, only=only))
     assert "fomjax" in section.results

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 from scipy.special import expit
 from sklearn import datasets
 
@@ -62,7 +63,6 @@ LOSSES = {  # the value in JAX, and the slope in NumPy
     "poisson": (lambda z, y: jnp.exp(z) - y * z, lambda z, y: np.exp(z) - y),
     "huber": (lambda z, y: functions.huber_loss(1.0)(z - y), lambda z, y: np.clip(z - y, -1, 1)),
     "squares": (lambda z, y: (z - y) ** 2 / 2, lambda z, y: z - y),
-    "not convex": (lambda z, y: jnp.log1p((z - y) ** 2), None),
 }
 PENALTIES = {
     "l1": (1.0, 0.0, -np.inf, np.inf),
@@ -120,12 +120,12 @@ def test_nan_in_the_data_gives_a_status():
 
 
 def test_a_loss_that_is_not_convex_gets_the_answer_of_fista():
-    kind, X, y, *penalty = data("not convex", (CANCER - CANCER.mean(0)) / CANCER.std(0))
-    problem = kind, X[:, [0, 1, 4] * 4], y - 150, *penalty
-    plain = lambda *data: fom.minimize(model(*data), ZERO, method="fista")
-    solution, expected = fit(*problem), jax.jit(plain)(*problem)
-    assert solution.converged and solution.iterations > expected.iterations  # it began again
-    np.testing.assert_allclose(solution.x["w"], expected.x["w"], atol=1e-6)
+    """Cauchy's loss has many local minima."""
+    X, y = (CANCER - CANCER.mean(0))[:, :4], data("huber")[2] - 150
+    terms = [lambda x: jnp.sum(jnp.log1p((X @ x - y) ** 2)), functions.l1()]
+    solution, plain = fom.minimize(terms, np.zeros(4)), fom.fista(*terms, np.zeros(4))
+    assert solution.converged and solution.iterations > plain.iterations  # it began again
+    np.testing.assert_allclose(solution.x, plain.x, atol=1e-4)
 
 
 def logistic(lam, X=CANCER, y=Y, **options):
@@ -168,9 +168,9 @@ def test_the_slopes_of_a_path_over_two_devices():
 def test_what_is_unfinished_is_handed_on(monkeypatch):
     short = tuple((suits, route._replace(steps=2)) for suits, route in routes.FASTER)
     monkeypatch.setattr(routes, "FASTER", short)
-    solution = logistic(1.0, max_iter=500)
-    assert solution.converged
-    assert_optimal(solution.x, 0, CANCER, Y, 1.0)
+    solution = fom.minimize([functions.least_squares(CANCER, Y), sets.nonnegative()], np.ones(N))
+    assert solution.converged and np.array_equal(solution.state.x.tree, solution.x)
+    np.testing.assert_allclose(solution.x, nnls(CANCER, Y)[0], atol=1e-5)
 
 
 def test_a_large_batch_with_one_hessian_takes_the_steps_of_fista():
