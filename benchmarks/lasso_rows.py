@@ -41,9 +41,9 @@ def _row(row: str, title: str, targets: list[Target], settings: Settings) -> lis
 @functools.cache  # the plot of throughput uses its forms and tolerances
 def own_matrices(settings: Settings) -> list[Section]:
     targets = [
-        Target("fomjax", ("jaxopt",), 5),
+        Target("fomjax", ("jaxopt",), 6),
         Target("fomjax-lambda", ("jaxopt",), 3),
-        Target("fomjax", ("lasso_path",), 1),
+        Target("fomjax", ("lasso_path",), 2),
         Target("fomjax", ("Lasso.fit",)),
     ]
     return _row("B1", "{count:,} lassos, each with its own {shape} matrix", targets, settings)
@@ -51,9 +51,9 @@ def own_matrices(settings: Settings) -> list[Section]:
 
 def shared_matrix(settings: Settings) -> list[Section]:
     targets = [
-        Target("fomjax", ("jaxopt",), 7),
+        Target("fomjax", ("jaxopt",), 10),
         Target("fomjax-lambda", ("jaxopt",), 4),
-        Target("fomjax", ("lasso_path",), 2.5),
+        Target("fomjax", ("lasso_path",), 3),
         Target("fomjax", ("Lasso.fit",)),
     ]
     return _row("B2", "{count:,} lassos that share one {shape} matrix", targets, settings)
