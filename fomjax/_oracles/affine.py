@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from fomjax._base import checks, control, tree
 from fomjax._base.control import origin
@@ -49,9 +49,16 @@ def linear_and_offset(A: LinearMap, name: str, like: Vector) -> tuple[LinearMap,
         linear = Trusted(lambda x: jax.jvp(apply, (origin(x),), (x,))[1])
     else:
         return Trusted(apply), None
-    offset = whole(origin(like)).tree
+    offset = whole(jax.tree.map(_unseen_zeros, origin(like))).tree
     checks.require_finite(offset, f"{name} at 0")
     return linear, checks.nan_unless(valid, offset)
+
+
+def _unseen_zeros(zeros: Array) -> Array:
+    """jaxlib 0.10.2 miscompiles a sum over the product of a large matrix with a constant one."""
+    if zeros.ndim < 2 or checks.is_concrete(zeros):
+        return zeros
+    return zeros * lax.broadcasted_iota(zeros.dtype, zeros.shape, 0)
 
 
 def linearity_limit(A: Oracle) -> float:

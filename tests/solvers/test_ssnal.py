@@ -129,6 +129,13 @@ def test_a_problem_with_a_solution_is_never_denied_one(least, data, dtype):
         np.testing.assert_allclose(solution.value, least, 1e-4)
 
 
+@BOTH
+def test_a_solution_at_0_where_a_bound_takes_the_whole_cost(dtype):
+    data = [1, 0], [[1, -1], [0, -1]], ([0, -8], [0, INF]), ([0, -INF], INF), np.diag([1, 0])
+    solution = program(*padded(*data, dtype=dtype))
+    assert solution.status in (Status.CONVERGED, Status.STALLED) and not solution.x.any()
+
+
 def test_a_batch_with_no_solution_in_places_and_resuming_from_it():
     square = lambda t, upper: padded([1, -2], [[1, 1]], (t, INF), (0, [1, upper]))
     problems = square(1.5, 1), square(3, 1), square(1.5, INF)

@@ -91,10 +91,14 @@ class Ssnal(Method):
         kept = state.kept._replace(scales=scales._replace(primal=0 * scales.primal))  # excuses none
         found = model.terms.certificate(x, state.y.tree.g, z, kept, **scaled)
         # At 0 neither has a scale, and the residual alone shows that the point is optimal.
-        is_zero = residual.has_vanished(tree.fast_norm((state.z, state.x)), state)
+        size, columns = tree.fast_norm((state.z, state.x)), residual.column_violation(model, state)
+        columns = jnp.where(residual.has_vanished(size, state), 0, columns)
+        is_zero = residual.has_vanished(size, state) | residual.is_origin(
+            model, state, residual.SETTLED
+        )
         excused = lambda error: jnp.where(is_zero, 0, error)
-        violation = jnp.maximum(found.violation, residual.column_violation(model, state))
-        return found._replace(gap=excused(found.gap), violation=excused(violation))
+        violation = jnp.maximum(excused(found.violation), columns)
+        return found._replace(gap=excused(found.gap), violation=violation)
 
     def split(self, x: Vector, dual: Vector, warm_state: SsnalState) -> Vector:
         scaling, rho = lax.stop_gradient(_balanced(warm_state))

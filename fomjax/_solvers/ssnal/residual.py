@@ -53,15 +53,18 @@ def has_vanished(x_norm: Array, state: Iterate) -> Array:
     return x_norm <= tree.epsilon(x_norm) ** 2 * state.kept.scales.primal
 
 
-def is_origin(model: Scaled, state: Iterate) -> Array:
-    """Whether to answer with 0 itself, beside which no error of x is relatively small."""
+def is_origin(model: Scaled, state: Iterate, nearness: float = 0.5) -> Array:
+    """Whether to answer with 0 itself, beside which no error of x is relatively small.
+
+    It must be as good as an iterate within this power of ε of the problem's length.
+    """
     model, state = lax.stop_gradient((model, state))
     terms, (z, x), size = model.terms, state.z.tree, tree.fast_norm((state.z, state.x))
-    at_zero, eps = sum(terms.values(tree.zeros_like(x))), tree.epsilon(x)
+    at_zero, eps = sum(terms.values(0 * x)), tree.epsilon(x)
     doubt = tree.absolute_inner(state.y, model.forward(x) - state.z)
     doubt += SUM_ROUNDING * eps * tree.absolute_inner(state.y, state.z)
     is_as_good = (at_zero == 0) & (terms.objective(x, z) >= -2 * doubt)
-    is_near = size <= eps**0.5 * state.kept.scales.primal
+    is_near = size <= eps**nearness * state.kept.scales.primal
     return (has_vanished(size, state) & jnp.isfinite(at_zero)) | (is_near & is_as_good)
 
 

@@ -10,6 +10,10 @@ from jax import lax
 from jax.extend import core
 
 from fomjax import functions
+
+
+import fomjax as fom
+from fomjax import functions, sets
 from fomjax._base import kernel
 from fomjax._base.tree import Vector
 from fomjax._engine.cpu import fusion
@@ -161,3 +165,15 @@ def test_a_lasso_through_its_hessian_can_be_a_kernel():
     gram = method.precomputed_variant().method
     first_step = jax.make_jaxpr(lambda x: gram.step(gram.init(x, None)))(x)
     assert fusion.largest_matrix(first_step.jaxpr) < math.inf
+
+
+def test_the_offset_of_a_sum_over_a_large_product_under_jit():
+    """XLA miscompiles such a sum where one factor is a constant, as the 0 of an offset is."""
+    X = np.random.default_rng(0).normal(size=(200, 80))
+
+    @jax.jit
+    def value(X):
+        total = functions.squared_distance(0.0).compose(lambda W: (X @ W).sum() - 1)
+        return fom.fista(total, sets.point(0.0), jnp.zeros((80, 64), X.dtype)).value
+
+    assert value(np.float32(X)) == 0.5
