@@ -9,9 +9,6 @@ import pytest
 from jax import lax
 from jax.extend import core
 
-from fomjax import functions
-
-
 import fomjax as fom
 from fomjax import functions, sets
 from fomjax._base import kernel
