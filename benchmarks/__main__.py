@@ -23,6 +23,7 @@ from benchmarks import (
     logistic,
     memory,
     ordered,
+    qp_rows,
     raw_path,
     report,
     simplex,
@@ -40,6 +41,9 @@ ROWS: dict[str, Callable[[Settings], list[report.Section]]] = {
     "B6": gradient.row,
     "B7": logistic.row,
     "B8": first_call.row,
+    "B9": qp_rows.control_row,
+    "B10": qp_rows.dense_row,
+    "B11": qp_rows.gradient_row,
     "B12": raw_path.row,
     "B13": word_counts.row,
     "B14": ordered.row,
@@ -47,6 +51,7 @@ ROWS: dict[str, Callable[[Settings], list[report.Section]]] = {
     "derivatives": derivative_cost.row,
     "floor": growth.floor_row,
     "growth": growth.row,
+    "B9-growth": qp_rows.growth_row,
     "memory": memory.row,
     "devices": devices.row,
     "throughput": throughput.row,
@@ -54,6 +59,7 @@ ROWS: dict[str, Callable[[Settings], list[report.Section]]] = {
 CONTENDERS = (
     *("fomjax", "fomjax-lambda", "fomjax-lockstep", "jaxopt", "jaxopt-gap", "lasso_path"),
     *("Lasso.fit", "celer", "skglm", "liblinear", "newton-cd", "pyproximal", "scikit-image"),
+    *("qpax", "qpax-rough", "OSQP", "PIQP", "Moreau"),
     *("cvxpylayers", "cvxpylayers-moreau"),
     *("glum", "optax", "TVDCondat2013", "scipy"),
 )

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 
-from benchmarks import gradient, lasso_rows, report
+from benchmarks import gradient, lasso_rows, qp_rows, report
 from benchmarks.method import Entry, Form, Problem, Settings, compare
 
 Workload = Callable[[bool], tuple[Problem, list[Form]]]
@@ -23,6 +23,9 @@ ROWS: dict[str, Workload] = {
     "B1": lambda tiny: (lasso_rows.problem("B1", tiny), lasso_rows.forms("B1")),
     "B2": lambda tiny: (lasso_rows.problem("B2", tiny), lasso_rows.forms("B2")),
     "B6": lambda tiny: (gradient.problem(tiny), gradient.forms()),
+    "B9": qp_rows.b9,
+    "B10": qp_rows.b10,
+    "B11": qp_rows.b11,
 }
 LOOSENING = {"float64": 1.0, "float32": 1e3}
 """The factor on each row's accuracy, which is that between the solvers' default tolerances."""

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from benchmarks import fresh, lasso_rows
+from benchmarks import fresh, lasso_rows, qp_rows
 from benchmarks.method import Entry, Form, Problem, Settings, clock, compare, settle
 from benchmarks.report import Section, Target, at_most, comparison, judge
 
@@ -26,7 +26,10 @@ def _b3(tiny: bool) -> tuple[Problem, list[Form]]:
     return lasso_rows.problem("B3", tiny), [*filter(is_wanted, lasso_rows.forms("B3"))]
 
 
-WORKLOADS: dict[str, tuple[Workload, str]] = {"B3": (_b3, "jaxopt")}
+WORKLOADS: dict[str, tuple[Workload, str]] = {
+    "B3": (_b3, "jaxopt"),
+    "B9": (qp_rows.b9_first_call, "qpax"),
+}
 """Each with its peer."""
 
 

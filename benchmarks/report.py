@@ -15,7 +15,17 @@ from benchmarks.method import Entry, Settings
 
 PACKAGES = (
     *("fomjax", "jax", "jaxlib", "numpy", "jaxopt", "optax", "scikit-learn", "celer", "skglm"),
-    *("glum", "scikit-image", "pyproximal", "scipy", "TVDCondat2013"),
+    *(
+        "glum",
+        "scikit-image",
+        "pyproximal",
+        "scipy",
+        "TVDCondat2013",
+        "qpax",
+        "osqp",
+        "piqp",
+        "moreau",
+    ),
 )
 
 
