@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,16 +14,14 @@ from jax.scipy.linalg import solve_triangular
 from fomjax._base import checks, control, tree
 from fomjax._base.control import full_precision
 from fomjax._base.tree import PyTree, Scalar
-from fomjax._operators.common import inputs
+from fomjax._operators.common import inputs, semidefinite
 from fomjax._operators.common.pieces import (
     adjoint,
     implicit_root,
     settle,
-    tolerance,
     vary_alike,
-    with_value,
 )
-from fomjax._operators.common.spectral import finite_part, hermitian_part
+from fomjax._operators.common.spectral import finite_part
 
 _MAX_NEWTON_STEPS = 100
 
@@ -65,59 +62,12 @@ def _matrix_and_target(A: Any, b: Any, *, square: bool = False) -> tuple[Array, 
     return A, b
 
 
-def _entry_rounding(A: Any) -> float:
-    """The relative error to allow in the entries of a matrix as it was given."""
-    dtype = getattr(A, "dtype", None)
-    is_float = isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, np.floating)
-    is_half = is_float and np.dtype(dtype).itemsize < 4
-    return float(jnp.finfo(dtype).eps) / 2 if is_half else checks.DATA_ROUNDING
-
-
-@full_precision()
-@functools.partial(jax.jit, static_argnums=1)
-def _diagonalise(A: Array, rounding: float) -> tuple[Array, Array, Array, Array, Array]:
-    """The semidefinite matrix that A stands for, with its eigenvalues and eigenvectors; the least
-    eigenvalue of A itself; and whether rounding accounts for the difference."""
-    A = hermitian_part(A)
-    safe, finite = finite_part(A)
-    values, vectors = jnp.linalg.eigh(safe)
-    noise = tolerance(A) * values[-1]
-    clean = values[0] >= -noise
-    # Rounding moves Aᵢⱼ by at most rounding·√(AᵢᵢAⱼⱼ), and n² such errors have a norm of about 2√n
-    # times that. Measured against the diagonal, a variable in large units hides no other's fault.
-    slack = 2 * len(A) ** 0.5 * rounding * jnp.diag(safe).real + noise
-    rounded = tree.all_finite(jnp.linalg.cholesky(safe + jnp.diag(slack).astype(A.dtype)))
-    # The gradient uses the matrix and the prox its factors, so both must lose the negative part.
-    negative = jnp.where(clean, 0, jnp.minimum(values, 0))
-    A -= hermitian_part(vectors @ (by_row(negative, vectors) * adjoint(vectors)))
-    return A, jnp.maximum(values, 0), vectors, values[0], finite & (clean | rounded)
-
-
-@full_precision()
-@functools.partial(jax.jit, static_argnums=1)
-def _diagonalise_on_demand(A: Array, rounding: float) -> tuple[Array, Array, Array, Array, Array]:
-    """The same, but that a Cholesky factor vouches for most matrices.
-
-    So under `jit` no eigenvalue is computed unless a prox needs it.
-    """
-    A = hermitian_part(A)
-    fixed, (_, values, vectors, least, _) = lax.stop_gradient(A), _diagonalise(A, rounding)
-    noise = tolerance(A) * jnp.max(jnp.diag(fixed).real) * jnp.eye(len(A), dtype=A.dtype)
-    is_clean = jnp.isfinite(lax.linalg.cholesky(fixed + noise, symmetrize_input=False)[-1, -1])
-
-    def examine(found: tuple[Array, Array]) -> tuple[Array, Array]:
-        semidefinite, *_, is_convex = _diagonalise(found[0], rounding)
-        return semidefinite, is_convex
-
-    fixed, is_convex = control.lazy_cond(~is_clean, examine, (fixed, is_clean))
-    return with_value(A, fixed), values, vectors, least, is_convex
-
-
 def quadratic_parameters(A: Any, b: Any) -> tuple[Array, ...]:
     """The Hermitian part of A, b, and the eigenvalues and eigenvectors."""
-    rounding = _entry_rounding(A)
+    rounding = semidefinite.entry_rounding(A)
     A, b = _matrix_and_target(A, b, square=True)
-    diagonalise = _diagonalise if checks.is_concrete(A) else _diagonalise_on_demand
+    is_known = checks.is_concrete(A)
+    diagonalise = semidefinite.diagonalise if is_known else semidefinite.diagonalise_on_demand
     A, values, vectors, least, convex = checks.compute(lambda A: diagonalise(A, rounding), A)
     message = "A must be positive semidefinite"
     if checks.is_concrete(least):
