@@ -85,13 +85,13 @@ def test_every_polyhedral_term_over_a_pytree():
     at = lambda key: lambda p: p[key]
     terms = lambda scale: [
         lambda p: jnp.sum((X @ p["w"] + p["b"] - scale * Y) ** 2) + jnp.sum((p["T"] - C.T) ** 2),
-        sets.simplex(upper=0.4).compose(at("w")),
+        sets.simplex(upper=0.4).tilt(C[0]).compose(at("w")),
         (3 * functions.l1()).shift(held).compose(at("w")),
         functions.along(sets.simplex(0.5, equality=False), 1).compose(at("T")),
         sets.affine_set(a, [0.1, 0.2]).compose(lambda p: p["T"][:, 0] + p["w"]),
         sets.two_halfspaces(a[0], 0.1, a[1], 0.0).compose(lambda p: p["T"][:, 1] - 0.1),
         sets.halfspace(np.ones(6), 0.3).compose(lambda p: p["T"][:, 2]),
-        sets.nonnegative().compose(lambda p: p["b"] - 2 * p["w"][0]),
+        sets.nonnegative().tilt(0.7).compose(lambda p: p["b"] - 2 * p["w"][0]),
         functions.hinge().compose(lambda p: C @ p["w"] + p["b"]),
         functions.pinball(0.3).compose(lambda p: X @ p["T"][:, 3] - 0.1),
     ]
@@ -103,6 +103,7 @@ def test_every_polyhedral_term_over_a_pytree():
     misfit = X @ T[:, 3] - 0.1
     cost = cp.sum_squares(X @ w + b - Y) + cp.sum_squares(T - C.T) + 3 * cp.norm1(w - held)
     cost += cp.sum(cp.pos(1 - C @ w - b)) + cp.sum(cp.maximum(0.3 * misfit, -0.7 * misfit))
+    cost += 0.7 * (b - 2 * w[0]) + C[0] @ w
     constraints = [cp.sum(w) == 1, w >= 0, w <= 0.4, cp.sum(T, 1) <= 0.5, b >= 2 * w[0]]
     constraints += [a @ (T[:, 0] + w) == [0.1, 0.2], a @ (T[:, 1] - 0.1) <= [0.1, 0]]
     constraints += [cp.sum(T[:, 2]) <= 0.3]

@@ -124,10 +124,10 @@ class ActiveSet(Method):
         matrices: Any = self.matrices or own
         limits, q = program.limits().over(matrices.rows), program.smooth(program.origin())[1]
         none = jnp.zeros_like(matrices.rows)
-        point = Point.at(matrices, q, program.flat(x0), none)
+        at = lambda x, y: Point.at(matrices, q, x, jnp.clip(y, *limits.all_multipliers()))
+        point = at(program.flat(x0), none)
         if warm_state is not None:
-            y = jnp.clip(warm_state.y * matrices.rows, *limits.all_multipliers())
-            warm = Point.at(matrices, q, warm_state.x, y)
+            warm = at(warm_state.x, warm_state.y * matrices.rows)
             imbalance = lambda point: tree.fast_norm(matrices.W @ point.r)
             point = tree.where(imbalance(warm) <= imbalance(point), warm, point)
         moves = MOVES_PER_ROW * len(none) + SPARE_MOVES

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax._base import checks, tree
-from fomjax._base.tree import PyTree, Vector
+from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators import factored
-from fomjax._terms.calculus import Scaled, Shifted
+from fomjax._terms.calculus import Scaled, Shifted, Tilted
 from fomjax._terms.function import ZERO, Entry, Function
 from fomjax._terms.separable import Along, Separable
 from fomjax._terms.sums import Sum
@@ -79,7 +79,7 @@ def _box(x: PyTree, lower: PyTree, upper: PyTree) -> Block:
     return Block(flat, Limits(_spread(lower, x), _spread(upper, x)))
 
 
-def _plane(x: PyTree, a: PyTree, b: Array, equality: bool = False) -> Block:
+def _plane(x: PyTree, a: PyTree, b: Scalar, equality: bool = False) -> Block:
     row = lambda v: jnp.sum(_spread(a, x) * flat(v), keepdims=True)
     return Block(row, Limits(b if equality else -jnp.inf, b))
 
@@ -124,6 +124,9 @@ def _blocks(f: Function, x: PyTree) -> Iterator[Block]:
         offset = (tree.zeros_like(Vector(x)) + f._offset(x)).tree
         for rows, (lower, upper, *prices) in _blocks(f._f, x):
             yield Block(rows, Limits(lower + rows(offset), upper + rows(offset), *prices))
+    elif isinstance(f, Tilted):  # one more row, whose multiplier can only be 1
+        yield from _blocks(f._f, x)
+        yield Block(_plane(x, f._c, 0.0).map, Limits(0.0, 0.0, -1.0, 1.0))
     elif isinstance(f, Separable):
         for number, (term, part) in enumerate(f._pairs(x)):
             pick = lambda v, number=number: checks.unwrapped(f._pairs(v)[number][1])
