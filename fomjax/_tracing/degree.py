@@ -42,14 +42,10 @@ def _results(equation: Any, inputs: list[int], epsilon: float) -> Sequence[int]:
     (body,) = core.jaxprs_in_params(equation.params)
     if name in _CALLS:
         return _through(body, inputs, epsilon)
-    # A carry has the same shape inside the loop as outside, and a stacked result does not.
-    count = sum(
-        a.aval.shape == b.aval.shape for a, b in zip(body.outvars, equation.outvars, strict=True)
-    )
-    stacked = sum(
-        a.aval.shape != b.aval.shape for a, b in zip(body.invars, equation.invars, strict=True)
-    )
-    carry = slice(len(inputs) - stacked - count, len(inputs) - stacked)
+    # A carry has the same shape inside the loop as outside, and what is stacked does not.
+    count = _count_alike(body.outvars, equation.outvars)
+    end = _count_alike(body.invars, equation.invars)
+    carry = slice(end - count, end)
     while True:
         outputs = _through(body, inputs, epsilon)
         raised = [*map(max, inputs[carry], outputs[:count])]
@@ -65,3 +61,7 @@ def _through(jaxpr: Any, inputs: list[int], epsilon: float) -> list[int]:
         found = _results(equation, [*map(read, equation.invars)], epsilon)
         degrees.update(zip(equation.outvars, found, strict=True))
     return [*map(read, jaxpr.outvars)]
+
+
+def _count_alike(inside: Sequence[Any], outside: Sequence[Any]) -> int:
+    return sum(a.aval.shape == b.aval.shape for a, b in zip(inside, outside, strict=True))

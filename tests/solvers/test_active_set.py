@@ -12,6 +12,8 @@ import fomjax as fom
 from fomjax import Status, functions, sets
 from fomjax._solvers.active_set import STEPS
 from tests.solvers import programs
+from tests.stress import verdicts
+from tests.stress.families import family
 
 RNG = np.random.default_rng(0)
 X, Y, C = RNG.normal(size=(9, 6)), 3 * RNG.normal(size=9), RNG.normal(size=(4, 6))
@@ -25,6 +27,13 @@ def solve(P, q, A, lo, hi, bound, **options):
 def alone(*data, **options):
     """With no steps left for `ssnal`, which is then not compiled."""
     return solve(*data, max_iter=STEPS, **options)
+
+
+@jax.jit
+@jax.vmap
+def linear_programs(M, b, c):
+    terms = [sets.nonnegative().tilt(c), sets.box(-jnp.inf, b).compose(M)]
+    return fom.minimize(terms, jnp.zeros_like(c), max_iter=STEPS)
 
 
 def check(found, data, optima, promise):
@@ -58,6 +67,23 @@ def test_programs_of_every_kind(dtype, promise):
     if dtype == "float64":
         assert found.iterations[kinds == "infeasible"].max() <= 5
     check(found, data, optima, promise)
+
+
+@pytest.mark.parametrize("kind", ["planted", "huge costs"])
+def test_linear_programs_in_float32_with_costs_of_any_size(kind):
+    instances = [
+        family(kind, "inequalities", "nonnegative", "minimize")("float32", seed)
+        for seed in range(64)
+    ]
+    found = jax.device_get(
+        linear_programs(*(np.array([getattr(p, name) for p in instances]) for name in "Mbc"))
+    )
+    assert found.converged.sum() > 24
+    for k in np.flatnonzero(found.converged):
+        assert (
+            verdicts.error("inequalities", "nonnegative", instances[k], found.x[k], "float32")
+            <= 1e-2
+        )
 
 
 def test_what_it_cannot_solve_is_handed_on():

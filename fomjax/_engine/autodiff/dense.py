@@ -82,5 +82,5 @@ def _solve(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
         return control.while_loop(lambda k: ~k.has_settled & (k.steps < MOST_STEPS), step, start)
 
     # If x is not unique the system is singular, and a random right side then has no solution.
-    found, probe = refine(c, d), refine(noise_like(c), jnp.zeros_like(d))
+    found, probe = refine(c, d), refine(noise_like(Vector(c)).tree, jnp.zeros_like(d))
     return Vector((as_x(found.x), as_y(found.y))), found.has_settled & probe.has_settled

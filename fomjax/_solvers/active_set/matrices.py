@@ -11,8 +11,9 @@ from jax import Array, lax
 from fomjax._base import control, tree
 from fomjax._base.scalars import divide, first_usable
 from fomjax._base.tree import Vector
-from fomjax._components.scaling import DiagonalScaling
+from fomjax._components.scaling import DiagonalScaling, log_sizes
 from fomjax._solvers.active_set.program import Program
+from fomjax._solvers.active_set.rows import Limits
 from fomjax._tracing.capture import traced_once
 
 DAMPING = {"float64": 1e-7, "float32": 5e-4}
@@ -78,7 +79,8 @@ def factor(program: Program) -> Matrices:
     L = lax.linalg.cholesky(P + damping, symmetrize_input=False)
     W = lax.linalg.triangular_solve(L, units, lower=True)
     C = K @ W.T
-    rows = first_usable(jnp.sqrt(jnp.sum(C * C, 1)), 1)
+    # A row whose norm is out of range would be lost, so it ends the solve.
+    rows = first_usable(jnp.sqrt(jnp.sum(C * C, 1)), jnp.where(jnp.any(K != 0, 1), jnp.nan, 1))
     K, C, columns = K / rows[:, None], C / rows[:, None], lax.rsqrt(weights)
 
     of_x = jax.tree.map(power_of_two, model.h.pool(program.point(columns)))
@@ -89,3 +91,15 @@ def factor(program: Program) -> Matrices:
     curvature = jnp.mean(diagonal * program.flat(of_x) ** 2)
     scaling = DiagonalScaling(of_x, of_z)
     return Matrices(P, K, W, C, C @ C.T, columns, rows, norms(K, columns), scaling, curvature)
+
+
+def for_linear_cost(matrices: Matrices, q: Array, limits: Limits) -> Matrices:
+    """With P = 0 only q and the bounds can give Σ a size. Scaling it needs no new factor."""
+    limits = limits.over(matrices.rows)
+    slopes = (jnp.abs(q) + limits.slopes @ jnp.abs(matrices.K)) * matrices.columns
+    lengths = jnp.abs(jnp.stack([limits.lower, limits.upper])) / matrices.row_norms[None]
+    s = first_usable(
+        jnp.exp2((log_sizes(Vector(lengths))[1] - log_sizes(Vector(slopes))[1]) / 2), 1
+    )
+    W, K, rows, columns = matrices.W * s, matrices.K / s, matrices.rows * s, matrices.columns * s
+    return matrices._replace(W=W, K=K, rows=rows, columns=columns)

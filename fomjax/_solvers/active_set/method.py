@@ -26,7 +26,7 @@ from fomjax._engine.options import Options, tolerance
 from fomjax._engine.solution import Status
 from fomjax._oracles.proximable import negligible_step
 from fomjax._solvers.active_set import pivoting
-from fomjax._solvers.active_set.matrices import Matrices, factor, power_of_two
+from fomjax._solvers.active_set.matrices import Matrices, factor, for_linear_cost, power_of_two
 from fomjax._solvers.active_set.point import Point, certificate, or_origin
 from fomjax._solvers.active_set.program import Program
 from fomjax._solvers.active_set.rows import Limits
@@ -42,7 +42,7 @@ class State(NamedTuple):
     """The loop's state.
 
     Attributes:
-        matrices: None if the method holds them.
+        matrices: None if the method's own serve.
         moved: The last change of x, relative to x.
         is_exact: Whether the residual is small, and the changes shrink so fast that x's error is.
     """
@@ -121,9 +121,11 @@ class ActiveSet(Method):
 
     def init(self, x0: Vector, warm_state: ActiveSetState | None) -> State:
         program, own = self.program, None if self.matrices else factor(self.program)
-        matrices: Any = self.matrices or own
-        limits, q = program.limits().over(matrices.rows), program.smooth(program.origin())[1]
-        none = jnp.zeros_like(matrices.rows)
+        matrices: Any = own or self.matrices
+        limits, q = program.limits(), program.smooth(program.origin())[1]
+        if program.is_linear:
+            matrices = own = for_linear_cost(matrices, q, limits)
+        limits, none = limits.over(matrices.rows), jnp.zeros_like(matrices.rows)
         at = lambda x, y: Point.at(matrices, q, x, jnp.clip(y, *limits.all_multipliers()))
         point = at(program.flat(x0), none)
         if warm_state is not None:
@@ -141,7 +143,7 @@ class ActiveSet(Method):
         return self._replace(branches=True)
 
     def _matrices(self, state: State) -> Any:
-        return self.matrices or state.matrices
+        return state.matrices or self.matrices
 
     def _value(self, state: State) -> Array:
         return self.program.smooth(state.point.x)[0] + state.limits.penalty(state.point.z)

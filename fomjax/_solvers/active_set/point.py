@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax._base import tree
-from fomjax._base.scalars import finite_or_zero, ratio
+from fomjax._base.scalars import divide, ratio
 from fomjax._components.stopping.certificates import VANISHING_ROW
 from fomjax._engine.accuracy import Certificate
 from fomjax._solvers.active_set.matrices import DAMPING, Matrices
@@ -46,10 +46,11 @@ class Point(NamedTuple):
     def backward_error(self, matrices: Matrices, limits: Limits) -> Array:
         """The worst entry of either optimality condition, over its own terms.
 
-        At 0 no gap shows a slope that a far larger one hides, so there each stands alone.
+        Where those of r vanish, a mean stands in. It is weighted by x, or else a huge cost on an
+        entry at 0 would hide the slopes of all others.
         """
-        terms = self.r_terms * matrices.columns
-        terms += VANISHING_ROW * jnp.mean(terms) * jnp.any(self.x != 0)
+        terms, weights = self.r_terms * matrices.columns, jnp.abs(self.x) / matrices.columns
+        terms += VANISHING_ROW * (terms @ divide(weights, jnp.sum(weights)))
         dual = jnp.max(ratio(jnp.abs(self.r) * matrices.columns, terms))
         return jnp.maximum(dual, jnp.max(ratio(self.miss(limits), self.row_sizes(matrices))))
 
@@ -72,8 +73,7 @@ def certificate(program: Program, matrices: Matrices, limits: Limits, point: Poi
     w = matrices.W @ r
     left = DAMPING[x.dtype.name] * (w @ matrices.W) / matrices.columns**2
     fall = jnp.minimum(tree.absolute_inner(r, x), w @ w / 2 + tree.absolute_inner(left, x))
-    prices = finite_or_zero(limits.below) + finite_or_zero(limits.above)
-    gap = fall + tree.absolute_inner(point.miss(limits), jnp.abs(y) + prices)
+    gap = fall + tree.absolute_inner(point.miss(limits), jnp.abs(y) + 2 * limits.slopes)
 
     # The promise for the constraints is in the user's units.
     terms = (point.z_terms + jnp.abs(z)) * matrices.rows
@@ -82,7 +82,7 @@ def certificate(program: Program, matrices: Matrices, limits: Limits, point: Poi
     outside = jnp.where(limits.below == jnp.inf, outside * matrices.rows, 0)
 
     def sizes() -> tuple[Array, Array]:
-        at_zero = jnp.abs(program.smooth(0 * x)[0]) + limits.penalty(0 * z)
-        return at_zero, tree.absolute_inner(gradient, x) + tree.absolute_inner(y, point.z_terms)
+        at_zero = jnp.abs(program.smooth(0 * x)[0]) + jnp.abs(limits.penalty(0 * z))
+        return at_zero, tree.absolute_inner(gradient, x) + limits.slopes @ point.z_terms
 
     return Certificate(of_f + limits.penalty(z), gap, sizes, jnp.max(ratio(outside, terms)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,10 +10,12 @@ from jax import Array
 from fomjax._base.node import Node
 from fomjax._base.tree import Vector
 from fomjax._operators.common.pieces import flatten
+from fomjax._oracles.user import value_oracle
 from fomjax._solvers.active_set.rows import Limits, flat, image_of, limits_of
 from fomjax._solvers.ssnal.model import Model
 from fomjax._terms.function import as_function
 from fomjax._terms.linear import derived_adjoint
+from fomjax._tracing.affine import is_affine
 from fomjax._tracing.capture import Oracle
 
 
@@ -26,10 +28,13 @@ class Program(Node):
         multipliers: y ↦ its parts for g and h, as subgradients at Ax and at x.
     """
 
+    _static: ClassVar = ("is_linear",)
     flat = staticmethod(flat)
 
     def __init__(self, f: Any, g: Any, A: Any, h: Any, like: Vector) -> None:
         self.model = Model(f, g, A, h, like)
+        value = value_oracle(as_function(f, "f"), "f", like)
+        self.is_linear = is_affine(value.program, slice(None))
         terms, points = (
             (as_function(g, "g"), as_function(h, "h")),
             (self.model.A.forward.zeros(), like),

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from fomjax._base import checks, tree
+from fomjax._base.scalars import finite_or_zero
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators import factored
 from fomjax._terms.calculus import Scaled, Shifted, Tilted
@@ -25,6 +26,11 @@ class Limits(NamedTuple):
     upper: Any
     below: Any = jnp.inf
     above: Any = jnp.inf
+
+    @property
+    def slopes(self) -> Array:
+        """The steepest of each row, without its constraints."""
+        return finite_or_zero(jnp.maximum(self.below, self.above))
 
     def over(self, scale: Array) -> Limits:
         """Those of z/scale."""
@@ -110,6 +116,10 @@ _ENTRIES: dict[str, Callable[..., list[Block]]] = {
 }
 
 
+def _after(rows: Callable[[PyTree], Array], pick: Callable[[PyTree], PyTree]) -> Any:
+    return lambda v: rows(pick(v))
+
+
 def _blocks(f: Function, x: PyTree) -> Iterator[Block]:
     if isinstance(f, Entry) and f._recipe.name in _ENTRIES:
         yield from _ENTRIES[f._recipe.name](x, *f._parameters, **dict(f._options))
@@ -131,7 +141,7 @@ def _blocks(f: Function, x: PyTree) -> Iterator[Block]:
         for number, (term, part) in enumerate(f._pairs(x)):
             pick = lambda v, number=number: checks.unwrapped(f._pairs(v)[number][1])
             for rows, limits in _blocks(term, pick(x)) if tree.size(part) else ():
-                yield Block(lambda v, rows=rows, pick=pick: rows(pick(v)), limits)
+                yield Block(_after(rows, pick), limits)
     elif isinstance(f, Along):
         of_slices = lambda read, v: f._each(read, v, to_slices=False)
         limits = of_slices(lambda term, v: limits_of(term, v), x)
