@@ -7,6 +7,7 @@ the Jacobian of that system and K(u, v) = (x*, 0), the gradient is −∂/∂θ 
 from __future__ import annotations
 
 import functools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,8 @@ class Layer(Problem):
         for data in zip(*self.arrays, strict=True):
             for parameter, value in zip(parameters, data, strict=True):
                 parameter.value = value
-            problem.solve(solver="CLARABEL")
+            with warnings.catch_warnings(action="ignore"):  # a rough answer is enough
+                problem.solve(solver="CLARABEL")
             y = np.concatenate([np.ravel(c.dual_value) for c in problem.constraints])
             gradients, solution = self._exact(x.value, y, data)
             rows.append([*gradients, solution])
@@ -114,7 +116,8 @@ class SecondOrder(Layer):
     def random(cls, count: int, n: int) -> SecondOrder:
         draw = lambda *shape: rng.normal(size=(count, *shape))
         rng, k = np.random.default_rng(0), n // 4
-        F, g, c = draw(k * cls.ROWS, n), draw(k * cls.ROWS), draw(k, n)
+        F, g = draw(k * cls.ROWS, n), draw(k * cls.ROWS)
+        c = draw(k, n) / n**0.5  # short, so that no solution is at a cone's apex
         d = np.linalg.norm(g.reshape(count, k, -1), axis=2) + np.abs(draw(k))  # so 0 is feasible
         return cls(draw(n), F, g, c, d)
 
