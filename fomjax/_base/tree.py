@@ -112,7 +112,7 @@ def fast_norm(tree: PyTree) -> Array:
 def all_finite(tree: PyTree) -> Array:
     """Whether no entry is NaN or infinite."""
     flags = (jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree))
-    return _fold(operator.and_, flags, True)
+    return _fold(operator.and_, flags, np.True_)  # which, unlike True, ~ can negate
 
 
 def where(condition: Scalar, a: T, b: T) -> T:
