@@ -25,6 +25,7 @@ PACKAGES = (
         "osqp",
         "piqp",
         "moreau",
+        "cvxpylayers",
     ),
 )
 

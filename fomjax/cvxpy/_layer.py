@@ -84,7 +84,7 @@ def layer(
         settings = Settings("layer", options | overrides)
         pairs = list(map(_parameters.checked, parameters, values, range(len(values))))
         arrays, valid = [array for array, _ in pairs], checks.all_of(flag for _, flag in pairs)
-        dtype = jnp.finfo(jnp.result_type(float if not arrays else 1.0, *arrays)).dtype
+        dtype = jnp.finfo(jnp.result_type(1.0, *arrays)).dtype
         solution = _run(in_type(dtype), arrays, settings, valid)
         if checks.is_concrete(solution.status, settings.tol):
             _warn_unconverged(solution, settings)

@@ -53,7 +53,8 @@ class Reduction:
     def __init__(self, problem: cp.Problem) -> None:
         _require_supported(problem)
         self._problem = problem
-        zero = 0 * cp.sum(cp.real(v) if (v := problem.variables()[0]).is_complex() else v)
+        first = problem.variables()[0]
+        zero = 0 * cp.sum(cp.real(first) if first.is_complex() else first)
         objective = type(problem.objective)(_kept_symbolic(problem.objective.expr, zero))
         copy = cp.Problem(objective, problem.constraints)  # with a cache of its own
         with _without_values(problem.parameters()):
@@ -132,7 +133,7 @@ def _picks(
 def _require_supported(problem: cp.Problem) -> None:
     for v in problem.variables():
         for kind in ("boolean", "integer"):
-            if v.attributes[kind] is not False and v.attributes[kind] is not None:
+            if v.attributes[kind]:
                 raise ValueError(
                     f"the variable {v.name()} is {kind}, but a layer takes no integer or boolean "
                     "variables: relax it to a continuous one with bounds"
