@@ -102,7 +102,8 @@ class Reduction:
 
     def _duals(self, y: np.ndarray, wanted: dict[int, cp.Variable]) -> dict[int, Any]:
         answer = Answer(cp.OPTIMAL, 0.0, np.zeros(self.source.x.size), y, {})
-        found, values = self._chain.invert(answer, self._inverse).dual_vars, {}
+        found = self._chain.invert(answer, self._inverse).dual_vars
+        values: dict[int, Any] = {}
         for constraint in self._problem.constraints:
             if isinstance(constraint, _WITH_DUALS) and constraint.id in found:
                 twin = constraint.copy()  # which takes the values in place of the user's

@@ -119,6 +119,7 @@ class Matrix(Node):
     """A tensor that gives a linear map, which is dense or sparse as suits it."""
 
     _static: ClassVar = ("shape",)
+    pattern: Any
 
     def __init__(self, tensor: Tensor, sizes: Sequence[int]) -> None:
         height, width = self.shape = tensor.shape
