@@ -65,15 +65,17 @@ def certificate(program: Program, matrices: Matrices, limits: Limits, point: Poi
     """The gap of y, on the assumption that the solution is within |x| of x.
 
     There the Lagrangian falls by at most ⟨|r|, |x|⟩, and with u = Hr by ½⟨r, u⟩ + ⟨|Σu|, |x|⟩. This
-    r is from f's own gradient, as forming P may have lost digits.
+    r and z are from the model's own oracles, as forming the matrices may have lost digits.
     """
-    x, y, z = point.x, point.y, point.z
+    x, y, z = point.x, point.y, program.rows_at(point.x) / matrices.rows
     of_f, gradient = program.smooth(x)
     r = gradient + y @ matrices.K
     w = matrices.W @ r
     left = DAMPING[x.dtype.name] * (w @ matrices.W) / matrices.columns**2
     fall = jnp.minimum(tree.absolute_inner(r, x), w @ w / 2 + tree.absolute_inner(left, x))
-    gap = fall + tree.absolute_inner(point.miss(limits), jnp.abs(y) + 2 * limits.slopes)
+    gap = fall + tree.absolute_inner(
+        point._replace(z=z).miss(limits), jnp.abs(y) + 2 * limits.slopes
+    )
 
     # The promise for the constraints is in the user's units.
     terms = (point.z_terms + jnp.abs(z)) * matrices.rows

@@ -57,6 +57,10 @@ class Program(Node):
     def point(self, v: Array) -> Vector:
         return flatten(self.model.A.adjoint.zeros())[1](v)
 
+    def rows_at(self, x: Array) -> Array:
+        """Kx."""
+        return self.image(self.model.A.forward(self.point(x)), self.point(x))
+
     def smooth(self, x: Array) -> tuple[Array, Array]:
         """f(x) and ∇f(x)."""
         if (f := self.model.f) is None:
