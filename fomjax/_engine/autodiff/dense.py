@@ -24,7 +24,7 @@ from fomjax._base.random import noise_like
 from fomjax._base.tree import Vector
 from fomjax._engine.autodiff.fixed_point import Jacobian, negate_dual, primal
 from fomjax._engine.autodiff.tolerances import tolerances
-from fomjax._engine.cpu import fusion
+from fomjax._engine.cpu import fusion, triangular
 from fomjax._tracing.capture import Layout, compiled, pack
 
 PENALTY = 0.45
@@ -46,13 +46,17 @@ def solve(M: Jacobian, rhs: Vector) -> tuple[Vector, Array]:
     """The w with Ww = rhs, and whether that is its only x and the steps have settled there."""
     layout, leaves = pack((M, rhs))
     one = compiled(_solve, layout)
-    in_turn = sequential_vmap(lambda leaves: fusion.fused(one, leaves))
+    in_turn = sequential_vmap(lambda leaves: fusion.fused(compiled(_on_cpu, layout), leaves))
     if control.is_manual():
         return one(leaves)
     return lax.platform_dependent(leaves, cpu=in_turn, default=one)
 
 
-def _solve(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
+def _on_cpu(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
+    return _solve(layout, leaves, on_cpu=True)
+
+
+def _solve(layout: Layout, leaves: list[Any], on_cpu: bool = False) -> tuple[Vector, Array]:
     M, rhs = layout.unpack(leaves)
     (c, as_x), (d, as_y) = map(ravel_pytree, rhs.tree)
     no_dual, eps = as_y(jnp.zeros_like(d)), tree.epsilon(c)
@@ -65,7 +69,7 @@ def _solve(layout: Layout, leaves: list[Any]) -> tuple[Vector, Array]:
     units = control.vary(jnp.eye(len(c), dtype=c.dtype), control.varying_axes(c))
     (H, B), rho = jax.vmap(column, out_axes=1)(units), eps**-PENALTY
     L = lax.linalg.cholesky(H + rho * (B.T @ B), symmetrize_input=False)
-    inverse = lax.linalg.triangular_solve(L, units, lower=True)
+    inverse = triangular.inverse(L, on_cpu=on_cpu)
     allowed = MARGIN * tolerances(c).error
 
     def refine(c: Array, d: Array) -> _Iterate:

@@ -59,6 +59,7 @@ def diagonalise_on_demand(A: Array, rounding: float) -> tuple[Array, Array, Arra
     A = hermitian_part(A)
     fixed, (_, values, vectors, least, _) = lax.stop_gradient(A), diagonalise(A, rounding)
     noise = tolerance(A) * jnp.max(jnp.diag(fixed).real) * jnp.eye(len(A), dtype=A.dtype)
-    is_clean = jnp.isfinite(lax.linalg.cholesky(fixed + noise, symmetrize_input=False)[-1, -1])
+    # LAPACK works by columns, so the transpose is the matrix that needs no reordering.
+    is_clean = jnp.isfinite(lax.linalg.cholesky((fixed + noise).T, symmetrize_input=False)[-1, -1])
     fixed, is_convex = control.lazy_cond(~is_clean, examine, (fixed, is_clean))
     return with_value(A, fixed), values, vectors, least, is_convex

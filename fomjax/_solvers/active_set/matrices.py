@@ -12,6 +12,7 @@ from fomjax._base import control, tree
 from fomjax._base.scalars import divide, first_usable
 from fomjax._base.tree import Vector
 from fomjax._components.scaling import DiagonalScaling, log_sizes
+from fomjax._engine.cpu import triangular
 from fomjax._solvers.active_set.program import Program
 from fomjax._solvers.active_set.rows import Limits
 from fomjax._tracing.capture import traced_once
@@ -64,6 +65,15 @@ def _weights(diagonal: Array, squares: Array) -> Array:
 
 @traced_once
 def factor(program: Program) -> Matrices:
+    return _factor(program, on_cpu=False)
+
+
+@traced_once
+def factor_on_cpu(program: Program) -> Matrices:
+    return _factor(program, on_cpu=True)
+
+
+def _factor(program: Program, *, on_cpu: bool) -> Matrices:
     model, zero = program.model, program.origin()
     units = control.vary(jnp.eye(len(zero), dtype=zero.dtype), control.varying_axes(zero))
     each = lambda linear: jax.vmap(lambda v: linear(program.point(v)), out_axes=-1)(units)
@@ -77,7 +87,7 @@ def factor(program: Program) -> Matrices:
     weights = _weights(diagonal, K * K)
     damping = DAMPING[P.dtype.name] * weights[:, None] * units
     L = lax.linalg.cholesky(P + damping, symmetrize_input=False)
-    W = lax.linalg.triangular_solve(L, units, lower=True)
+    W = triangular.inverse(L, on_cpu=on_cpu)
     C = K @ W.T
     # A row whose norm is out of range would be lost, so it ends the solve.
     rows = first_usable(jnp.sqrt(jnp.sum(C * C, 1)), jnp.where(jnp.any(K != 0, 1), jnp.nan, 1))

@@ -26,7 +26,13 @@ from fomjax._engine.options import Options, tolerance
 from fomjax._engine.solution import Status
 from fomjax._oracles.proximable import negligible_step
 from fomjax._solvers.active_set import pivoting
-from fomjax._solvers.active_set.matrices import Matrices, factor, for_linear_cost, power_of_two
+from fomjax._solvers.active_set.matrices import (
+    Matrices,
+    factor,
+    factor_on_cpu,
+    for_linear_cost,
+    power_of_two,
+)
 from fomjax._solvers.active_set.point import Point, certificate, or_origin
 from fomjax._solvers.active_set.program import Program
 from fomjax._solvers.active_set.rows import Limits
@@ -120,7 +126,8 @@ class ActiveSet(Method):
         return self.program.flat(self.program.model.h.prox(point + t * slope, t))
 
     def init(self, x0: Vector, warm_state: ActiveSetState | None) -> State:
-        program, own = self.program, None if self.matrices else factor(self.program)
+        program, prepare = self.program, factor_on_cpu if self.branches else factor
+        own = None if self.matrices else prepare(program)
         matrices: Any = own or self.matrices
         limits, q = program.limits(), program.smooth(program.origin())[1]
         if program.is_linear:
