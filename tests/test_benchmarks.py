@@ -97,7 +97,7 @@ def test_command_prints_versions_and_ratios(capsys):
 
 
 @pytest.mark.parametrize(
-    "arguments", [["B9"], ["--repeats", "0"], ["--cap", "-1"], ["--only", "nobody"]]
+    "arguments", [["B99"], ["--repeats", "0"], ["--cap", "-1"], ["--only", "nobody"]]
 )
 def test_command_refuses_bad_options(arguments, capsys):
     with pytest.raises(SystemExit):

@@ -126,7 +126,8 @@ def test_blocks_of_a_separable_term_get_their_own_steps(solver):
             of_rows + 1e-6 * jnp.sum((p["simplex"] - b[1]) ** 2) + 1e6 * (p["free"] - 2) ** 2
         ) / 2
 
-    solution = solver(f, g, {"rows": np.zeros((2, 2)), "simplex": np.zeros(2), "free": 0.0})
+    start = {"rows": np.zeros((2, 2)), "simplex": np.zeros(2), "free": 0.0}
+    solution = solver(f, g, start, tol=1e-7)  # these units round the residual at about 2e-8
     assert solution.converged and solution.iterations < 200
     np.testing.assert_allclose(solution.x["rows"] - 1, [[2.4, 3.2], [0.3, 0.4]], atol=1e-2)
     np.testing.assert_allclose(solution.x["simplex"], [0.45, 0.55], atol=1e-2)

@@ -131,11 +131,11 @@ def test_the_derivative_in_the_penalty():
     assert not slope[~used].any()
 
 
-def test_it_lowers_for_accelerators():
+def test_accelerators_take_the_plain_steps():
     with jax.enable_x64(False):
         text = exported(lasso, *map(np.float32, (A, B, 1.0))).mlir_module()
     assert_fit_for_accelerators(text)
-    assert "topk" in text.replace("_", "").lower() and not float64_types(text)
+    assert "topk" not in text.replace("_", "").lower() and not float64_types(text)
 
 
 @pytest.mark.parametrize(
