@@ -73,7 +73,9 @@ def b10(tiny: bool) -> tuple[qp.Programs, list[Form]]:
 
 
 def b11(tiny: bool) -> tuple[qp.Programs, list[Form]]:
-    theirs = (qp_peers.qpax_gradient(how, end) for end in "ie" for how in ("lax.map", "vmap"))
+    # Under vmap qpax is slower in every row, and with the back end "e" it hangs on two cores.
+    ways = ("lax.map", "i"), ("vmap", "i"), ("lax.map", "e")
+    theirs = (qp_peers.qpax_gradient(*way) for way in ways)
     forms = [*_ours(_gradient), *theirs]
     return qp.Gradients(*qp.dense(tiny).arrays), forms
 

@@ -34,6 +34,10 @@ def test_fista_on_edges_and_from_other_states(h, g, kind):
     assert counts["accurate"] == counts["problems"] - counts["no solution"]
 
 
+def test_ssnal_takes_no_rounding_at_0_for_a_multiplier():
+    assert trials.run("minimize", "absolute", "ridge", "float32", range(20), "huge costs")[1] == []
+
+
 def test_the_judge_sees_an_error_that_the_start_would_hide():
     M, lam = np.array([[1.0, 2.0]]), 1e-7
     zeros, x = np.zeros(2), np.array([0, 1 - lam / 4])

@@ -91,14 +91,12 @@ class Ssnal(Method):
         kept = state.kept._replace(scales=scales._replace(primal=0 * scales.primal))  # excuses none
         found = model.terms.certificate(x, state.y.tree.g, z, kept, **scaled)
         # At 0 neither has a scale, and the residual alone shows that the point is optimal.
-        size, columns = tree.fast_norm((state.z, state.x)), residual.column_violation(model, state)
-        columns = jnp.where(residual.has_vanished(size, state), 0, columns)
-        is_zero = residual.has_vanished(size, state) | residual.is_origin(
-            model, state, residual.SETTLED
-        )
-        excused = lambda error: jnp.where(is_zero, 0, error)
-        violation = jnp.maximum(excused(found.violation), columns)
-        return found._replace(gap=excused(found.gap), violation=violation)
+        has_vanished = residual.has_vanished(tree.fast_norm((state.z, state.x)), state)
+        is_zero = has_vanished | residual.is_origin(model, state, residual.SETTLED)
+        of_rows = jnp.where(is_zero, 0, found.violation)
+        of_columns = jnp.where(has_vanished, 0, residual.column_violation(model, state))
+        violation = tree.largest((of_rows, of_columns, residual.false_multiplier(model, state)))
+        return found._replace(gap=jnp.where(is_zero, 0, found.gap), violation=violation)
 
     def split(self, x: Vector, dual: Vector, warm_state: SsnalState) -> Vector:
         scaling, rho = lax.stop_gradient(_balanced(warm_state))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from fomjax._base import tree
-from fomjax._base.scalars import ROUNDING, SUM_ROUNDING, ratio
+from fomjax._base.scalars import ROUNDING, SUM_ROUNDING, finite_or_zero, ratio
 from fomjax._base.tree import Vector
 from fomjax._components.probing import term_sizes
 from fomjax._components.stopping import no_solution
@@ -66,6 +66,19 @@ def is_origin(model: Scaled, state: Iterate, nearness: float = 0.5) -> Array:
     is_as_good = (at_zero == 0) & (terms.objective(x, z) >= -2 * doubt)
     is_near = size <= eps**nearness * state.kept.scales.primal
     return (has_vanished(size, state) & jnp.isfinite(at_zero)) | (is_near & is_as_good)
+
+
+def false_multiplier(model: Scaled, state: Iterate) -> Array:
+    """How far y is from ∂G(z), relatively, if z is near 0.
+
+    There a short step is lost in the rounding of a prox's own data, and y may be anything. A true
+    subgradient leaves z where it is for a step as long as the problem.
+    """
+    scales, z = state.kept.scales, state.z
+    t = scales.primal / (tree.fast_norm(state.y) + scales.dual)
+    moved = tree.fast_norm(model.prox(z + t * state.y, t) - z) / scales.primal
+    is_near = tree.fast_norm(z) <= tree.epsilon(z) ** 0.5 * scales.primal
+    return jnp.where(is_near, finite_or_zero(moved), 0)
 
 
 def rounding_error(norms: Norms, state: Iterate) -> Array:
