@@ -28,8 +28,9 @@ def test_sharded_nested_batches_in_float32_have_a_status_for_each_instance():
 
     cases = [[[2, 0.5, 1], [-1, 0.5, 1], [-1, 1, 0]], [[2, 0, 0], [2, -1, 1], [4, 1, 0]]]
     traced = jax.jit(fom.shard_vmap(jax.vmap(with_slopes))).trace(*np.float32(cases).T.mT)
-    assert "callback" not in str(traced.jaxpr)
-    (y, value), (dy, dvalue), status = traced.lower().compile()(*np.float32(cases).T.mT)
+    lowered = traced.lower()  # which, unlike the jaxpr, shows the loops
+    assert "cpu_callback" not in lowered.as_text()
+    (y, value), (dy, dvalue), status = lowered.compile()(*np.float32(cases).T.mT)
 
     ok, nan = Status.CONVERGED, np.nan
     assert status.tolist() == [
