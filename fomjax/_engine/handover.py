@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from jax import Array, lax
 
 from fomjax._base import checks, control, tree
 from fomjax._base.node import Node
+from fomjax._base.tree import Vector
 from fomjax._engine import accuracy, loop
 from fomjax._engine.batching import platforms, schedule
 from fomjax._engine.batching.batch import Batch
@@ -33,6 +35,14 @@ MATRICES = 4
 """A Newton step holds about so many copies of the Hessian and of the map as a matrix."""
 
 _DECIDED = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
+
+
+class Plan(NamedTuple):
+    """A finisher that has not been built yet: its name, its builder, and `Finisher.after`."""
+
+    name: str
+    build: Callable[[Vector], Method]
+    after: int
 
 
 class Finisher(Node):
@@ -61,18 +71,23 @@ def first_leg(problem: Problem, steps: int) -> Problem:
 
 
 def is_unfinished(outcome: Outcome, tol: Array) -> Array:
-    is_near = (outcome.status == int(Status.STALLED)) & (accuracy.as_residual(outcome.error) <= tol)
-    return ~(_is_decided(outcome) | is_near)
+    return _is_short(outcome.status, outcome.error, tol)
 
 
 def may_need_finisher(outcome: Outcome, tol: Array) -> bool:
     """False only if it is known now that the solve is finished, which saves a compilation."""
     if not checks.is_concrete(outcome.status, tol):
         return True
-    status, error = jax.device_get((outcome.status, outcome.error))
-    if status == Status.STALLED:
-        return bool(accuracy.as_residual(error) > tol)
-    return status not in _DECIDED
+    return bool(_is_short(*jax.device_get((outcome.status, outcome.error, tol))))
+
+
+def _is_short(status: Any, error: Any, tol: Any) -> Any:
+    is_near = (status == int(Status.STALLED)) & (accuracy.as_residual(error) <= tol)
+    return ~(_is_decided(status) | is_near)
+
+
+def _is_decided(status: Any) -> Any:
+    return functools.reduce(operator.or_, (status == int(code) for code in _DECIDED))
 
 
 def with_whole_history(outcome: Outcome, max_iter: int) -> Outcome:
@@ -88,10 +103,6 @@ def finish(problem: Problem, first: Outcome) -> Outcome:
     return call_compiled(_finish, (problem._replace(warm_state=None), first))
 
 
-def _is_decided(outcome: Outcome) -> Array:
-    return jnp.any(jnp.stack([outcome.status == int(status) for status in _DECIDED]), 0)
-
-
 @traced_once
 def _second_leg(problem: Problem, first: Outcome) -> Outcome:
     finisher, steps = problem.finisher, first.iterations
@@ -99,12 +110,13 @@ def _second_leg(problem: Problem, first: Outcome) -> Outcome:
         problem.options, max_iter=problem.options.max_iter - finisher.after, progress=False
     )
     second = loop.run(Problem(finisher.method, problem.x0, None, problem.tol, options, None, steps))
-    dual, split = (first.dual and second.dual), (first.split and second.split)
+    dual = first.dual and second.dual
     state = problem.method.adopt(first.state, second.x, dual)
+    split = first.split and (second.split or problem.method.split(second.x, dual, state))
     adopted = dataclasses.replace(second, dual=dual, split=split, state=state, history=None)
 
     has_failed = (first.status == int(Status.NON_FINITE)) & (second.status <= int(Status.STALLED))
-    is_better = _is_decided(second) | (second.error < first.error) | has_failed
+    is_better = _is_decided(second.status) | (second.error < first.error) | has_failed
     own = dataclasses.replace(first, history=None)
     best = tree.where(is_better, tree.cast_like(adopted, own), own)
     append = lambda old, new: lax.dynamic_update_slice(old, new, (steps,))
@@ -162,6 +174,10 @@ def _table(batch: Batch, leaves: list[Any]) -> tuple[Outcome, Array]:
     return batch.map(lambda both: (both[1], is_unfinished(both[1], both[0].tol)), leaves)
 
 
+def _until_none_waits(finish_next: Callable[..., Any], table: tuple[Outcome, Array]) -> Outcome:
+    return control.while_loop(lambda table: jnp.any(table[1]), finish_next, table)[0]
+
+
 def _in_turn(batch: Batch, leaves: list[Any]) -> Outcome:
     """The unfinished instances alone, one at a time."""
 
@@ -173,9 +189,7 @@ def _in_turn(batch: Batch, leaves: list[Any]) -> Outcome:
         store = lambda table, entry: table.at[index].set(entry)
         return jax.tree.map(store, outcomes, finished), store(waiting, False)
 
-    return control.while_loop(lambda carry: jnp.any(carry[1]), finish_next, _table(batch, leaves))[
-        0
-    ]
+    return _until_none_waits(finish_next, _table(batch, leaves))
 
 
 def _in_groups(batch: Batch, leaves: list[Any]) -> Outcome:
@@ -196,6 +210,4 @@ def _in_groups(batch: Batch, leaves: list[Any]) -> Outcome:
         store = lambda table, entries: table.at[index].set(entries, mode="drop")
         return jax.tree.map(store, outcomes, finished), store(waiting, False)
 
-    return control.while_loop(lambda carry: jnp.any(carry[1]), finish_next, _table(batch, leaves))[
-        0
-    ]
+    return _until_none_waits(finish_next, _table(batch, leaves))

@@ -29,11 +29,11 @@ def solve(
     tol: Any,
     state: Any,
     options: Options,
-    finisher: tuple[Builder, int] | None = None,
+    finisher: handover.Plan | None = None,
 ) -> Solution:
     """Run the method that `build` makes for points like `x0`.
 
-    A `finisher` builds a second method, and says after how many steps that takes over.
+    What it has not finished after some steps, a `finisher` solves again.
     """
     if isinstance(x0, Solution):
         raise TypeError("x0 is a Solution: pass its .x, or its .state as state=")
@@ -50,13 +50,13 @@ def solve(
         solution = cast(Outcome, rule.run(problem))
     else:
         with parts.in_use():
-            solution = _run_with_finisher(problem, *finisher)
+            solution = _run_with_finisher(problem, finisher)
 
     if checks.is_concrete(solution.status, problem.tol):
         status, exhaustive = Status(int(solution.status)), problem.tol == 0
         expected = status is Status.MAX_ITER and (method.ends_at_max_iter or exhaustive)
         if status is not Status.CONVERGED and not expected:
-            name = method.name if finisher is None else f"{method.name}, then ssnal"
+            name = method.name if finisher is None else f"{method.name}, then {finisher.name}"
             warn_unconverged(name, solution, float(problem.tol))
     dual, split = (v and parts.as_gradient(v.tree) for v in (solution.dual, solution.split))
     return dataclasses.replace(
@@ -64,8 +64,9 @@ def solve(
     )
 
 
-def _run_with_finisher(problem: Problem, build: Builder, after: int) -> Outcome:
+def _run_with_finisher(problem: Problem, plan: handover.Plan) -> Outcome:
     """A plain call traces and compiles the finisher only once it proves to be needed."""
+    _, build, after = plan
     whole = lambda: problem._replace(finisher=handover.Finisher(build(problem.x0), after))
     if not checks.is_concrete(problem):
         return cast(Outcome, rule.run(whole()))

@@ -15,9 +15,11 @@ import jax
 
 from fomjax._base import checks, control, tree, variables
 from fomjax._base.tree import PyTree, Scalar
+from fomjax._engine.handover import Plan
 from fomjax._engine.options import Callback, Options, spell_checked
 from fomjax._engine.solution import Solution, called_by
 from fomjax._engine.solve import solve
+from fomjax._model import routes
 from fomjax._model.choice import Choice, choose
 from fomjax._model.merging import merge
 from fomjax._model.reading import Model, Piece, read
@@ -32,7 +34,6 @@ from fomjax._solvers.nested_fista import nested_fista
 from fomjax._solvers.prox_gradient import prox_gradient
 from fomjax._solvers.prox_subgradient import prox_subgradient
 from fomjax._solvers.sfista import sfista
-from fomjax._solvers.ssnal import build as build_ssnal
 from fomjax._solvers.ssnal import ssnal
 from fomjax._solvers.ssnal.method import Ssnal
 
@@ -47,6 +48,9 @@ _SOLVERS: dict[str, Callable[..., Any]] = {
     "sfista": sfista,
     "ssnal": ssnal,
 }
+_USES = {"adlpmm": "prox", "fdpg": "conjugate"}
+_USES |= dict.fromkeys(("ssnal", "active_set", "prox_newton"), "gradient and Hessian")
+"""What a method takes from a smooth term, if not its gradient."""
 _TRY_NEWTON = (
     ' If it is convex, method="ssnal" withstands bad conditioning, and gives certificates.'
 )
@@ -71,7 +75,9 @@ def plan(
     asked = Choice(method, "it was asked for")
     choice = choose(model, merged, unrolls=unrolls) if method == "auto" else asked
     form = arrange(choice.method, model, merged)
-    return model, choice, form._replace(for_finisher=as_three_terms(form, model, merged))
+    if choice.route:
+        form = form._replace(for_finisher=as_three_terms(form, model, merged))
+    return model, choice, form
 
 
 def _solve(choice: Choice, form: Form, x: PyTree, **keywords: Any) -> Solution:
@@ -81,12 +87,11 @@ def _solve(choice: Choice, form: Form, x: PyTree, **keywords: Any) -> Solution:
             return _SOLVERS[choice.method](*form.arguments, x, **keywords)
     tol, state = keywords.pop("tol"), keywords.pop("state")
     options = Options(**{"max_iter": route.steps + Ssnal.default_max_iter, **keywords})
-    finisher = functools.partial(build_ssnal, *form.for_finisher), route.steps
-    build = functools.partial(route.build, *form.arguments)
+    second = functools.partial(routes.finisher, *form.for_finisher)
+    finisher = Plan(Ssnal.name, second, route.steps) if options.max_iter > route.steps else None
     with called_by("minimize", ""):
-        return solve(
-            build, x, tol, state, options, finisher if options.max_iter > route.steps else None
-        )
+        build = functools.partial(route.build, *form.arguments)
+        return solve(build, x, tol, state, options, finisher)
 
 
 @spell_checked
@@ -174,9 +179,7 @@ def explain(objective: Any, x0: PyTree, *, method: str = "auto") -> str:
         model.check_shapes()
         roles = [f"- {piece.label}: {_role(piece, choice, form, x)}." for piece in model.pieces]
         has_set = choice.method == "fista" and has_working_set(form, x)
-    head = (
-        f"Method: {choice.route.name if choice.route else choice.method}, because {choice.reason}."
-    )
+    head = f"Method: {choice.name}, because {choice.reason}."
     if has_set:
         head += "\nOn a CPU it steps in a working set of the matrix's columns."
     if choice.route:
@@ -190,9 +193,7 @@ def explain(objective: Any, x0: PyTree, *, method: str = "auto") -> str:
 
 def _role(piece: Piece, choice: Choice, form: Form, x: PyTree) -> str:
     if piece.is_smooth:
-        uses = {"ssnal": "gradient and Hessian", "adlpmm": "prox", "fdpg": "conjugate"}
-        used = choice.route.uses if choice.route else uses.get(choice.method, "gradient")
-        return f"smooth, used through its {used}"
+        return f"smooth, used through its {_USES.get(choice.name, 'gradient')}"
     if piece in form.by_subgradient:
         return "used through a subgradient"
     if piece not in form.inside:

@@ -12,6 +12,7 @@ from fomjax._model import routes, unbounded
 from fomjax._model.merging import Merged
 from fomjax._model.quadratic import suits_active_set
 from fomjax._model.reading import Model, Piece
+from fomjax._model.regression import suits_newton
 from fomjax._model.routes import Route
 from fomjax._model.stacking import smooth_sum, with_prox
 from fomjax._oracles.user import capture, value_oracle
@@ -40,6 +41,11 @@ class Choice(NamedTuple):
     def of(cls, route: Route, reason: str) -> Choice:
         return cls(route.form, reason, route)
 
+    @property
+    def name(self) -> str:
+        """That of the method which takes the first steps."""
+        return self.route.name if self.route else self.method
+
 
 def choose(model: Model, merged: Merged, *, unrolls: bool = False) -> Choice:
     """Unrolling differentiates the steps of one public solver, so it takes no route."""
@@ -47,9 +53,8 @@ def choose(model: Model, merged: Merged, *, unrolls: bool = False) -> Choice:
         return Choice("fista", "it descends even where a term is not convex")
     if unrolls:
         return _general(model, merged)._replace(route=None)
-    for suits, route in routes.FASTER:
-        if reason := suits(model, merged):
-            return Choice.of(route, reason)
+    if reason := suits_newton(model, merged):
+        return Choice.of(routes.NEWTON, reason)
     general = _general(model, merged)
     if general.method == "ssnal" and (reason := suits_active_set(model, merged)):
         return Choice.of(routes.ACTIVE_SET, reason)

@@ -1,12 +1,14 @@
-"""Whether a model that would go to `ssnal` is a quadratic program that `active_set` solves."""
+"""Whether a model is a small quadratic program, for `active_set` and `dense_ssnal`."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from fomjax._base import control, tree
-from fomjax._base.tree import Vector
+from fomjax._base.tree import PyTree, Vector
 from fomjax._model.merging import Merged
 from fomjax._model.reading import Model
 from fomjax._model.stacking import smooth_sum, stack
@@ -22,35 +24,37 @@ the rows at the speed of memory, and on random programs `ssnal` drew level near 
 
 
 def suits_active_set(model: Model, merged: Merged) -> str | None:
-    """A quadratic or linear cost of few real variables, with constraints, all terms polyhedral."""
-    x, f, size = model.x, as_function(smooth_sum(model.smooth), "f"), tree.size(model.x)
-    if not any(piece.is_set for piece in model.proximable) or f._has("grad"):
+    """A small quadratic program with constraints, unless it falls apart under one prox."""
+    if not any(piece.is_set for piece in model.proximable):
         return None
-    if not 0 < size <= LARGEST or control.is_split((x, f, merged.h, stack(merged.outside))):
+    f, x = smooth_sum(model.smooth), Vector(model.x)
+    if not is_small_program(f, *stack(merged.outside), merged.h, x):
         return None
-    try:
-        if (
-            not 0
-            < _count_rows(model, merged)
-            <= min(ROWS_PER_VARIABLE * size + SPARE_ROWS, LARGEST)
-        ):
-            return None
-        both = gradient_oracle(f, "f", Vector(x))
-    except (NotPolyhedral, TypeError, ValueError):  # the general route explains an error
-        return None
-    is_one_prox = not merged.outside and keeps_entries_apart(both, slice(1, None))
-    if is_one_prox or not has_affine_gradient(both.program):
+    both = lambda: gradient_oracle(as_function(f, "f"), "f", x)
+    if not merged.outside and keeps_entries_apart(both(), slice(1, None)):
         return None
     return "the model is a small quadratic program"
 
 
-def _count_rows(model: Model, merged: Merged) -> int:
-    g, A = stack(merged.outside)
+def is_small_program(f: Any, g: Any, A: Any, h: Any, x: Vector) -> bool:
+    """Whether f(x) + g(Ax) + h(x) has few real variables, f quadratic, and g and h polyhedral."""
+    f, size = as_function(f, "f"), tree.size(x)
+    if f._has("grad") or not 0 < size <= LARGEST or control.is_split((x, f, g, A, h)):
+        return False
+    try:
+        fits = (
+            0 < _count_rows(g, A, h, x.tree) <= min(ROWS_PER_VARIABLE * size + SPARE_ROWS, LARGEST)
+        )
+        return fits and has_affine_gradient(gradient_oracle(f, "f", x).program)
+    except (NotPolyhedral, TypeError, ValueError):  # the general route explains an error
+        return False
 
-    def rows(x: tree.PyTree) -> list[jax.Array]:
+
+def _count_rows(g: Any, A: Any, h: Any, x: PyTree) -> int:
+    def rows(x: PyTree) -> list[jax.Array]:
         Ax = x if A is None else A._forward(x)
         if any(map(jnp.iscomplexobj, jax.tree.leaves((x, Ax)))):
             raise NotPolyhedral
-        return [image_of(as_function(g, "g"), Ax), image_of(as_function(merged.h, "h"), x)]
+        return [image_of(as_function(g, "g"), Ax), image_of(as_function(h, "h"), x)]
 
-    return sum(part.size for part in jax.eval_shape(rows, model.x))
+    return sum(part.size for part in jax.eval_shape(rows, x))

@@ -40,8 +40,8 @@ MARGIN = 0.5
 """The inequality that a certificate proves must hold by this power of ε of its terms."""
 
 
-def _cleaned(v: Vector) -> Vector:
-    """With largest entry 1."""
+def cleaned(v: Any) -> Any:
+    """With largest entry 1, and without the negligible ones."""
     v = v / first_usable(tree.largest(v), 1)
     return zero_within(v, ones_like(v) * tree.epsilon(v) ** NEGLIGIBLE)
 
@@ -51,12 +51,13 @@ def zero_within(v: Vector, bound: Vector) -> Vector:
     return jax.tree.map(lambda entry, most: jnp.where(jnp.abs(entry) <= most, 0, entry), v, bound)
 
 
-def _without_rounding(sums: Vector, terms: Vector) -> Vector:
+def without_rounding(sums: Any, terms: Any) -> Any:
+    """The sums, less those that may be nothing but the rounding of terms of these sizes."""
     return zero_within(sums, terms * (LONG_SUM_ROUNDING * tree.epsilon(sums)))
 
 
 def _is_rounding(sums: Vector, terms: Vector) -> Array:
-    return tree.largest(_without_rounding(sums, terms)) == 0
+    return tree.largest(without_rounding(sums, terms)) == 0
 
 
 def _spread(term: Any, v: Vector) -> Vector:
@@ -86,9 +87,9 @@ def infeasibility(terms: Any, x: Vector, z: Vector, y: Vector) -> tuple[Array, V
     x and z are points of those domains, as near each other as the method has come.
     """
     A, length = terms.A, first_usable(tree.largest((x, z)), 1)
-    y, of_g, g_size = _normal(terms.g, z, _cleaned(y), length)
+    y, of_g, g_size = _normal(terms.g, z, cleaned(y), length)
     slope, sizes = -A.adjoint(y), term_sizes(A.adjoint, y, PROBES)
-    normal, of_h, h_size = _normal(terms.h, x, _without_rounding(slope, sizes), length)
+    normal, of_h, h_size = _normal(terms.h, x, without_rounding(slope, sizes), length)
     size = g_size + h_size + tree.absolute_inner(sizes, x)
     separates = of_g + of_h < -(tree.epsilon(y) ** MARGIN) * size
     return separates & _is_rounding(slope - normal, sizes + _spread(terms.h, normal)), y
@@ -140,12 +141,12 @@ def is_descent_ray(terms: Any, x: Vector, d: Vector) -> Array:
 
     x is any point of moderate size at which f is finite.
     """
-    A, d, eps = terms.A, _cleaned(d), tree.epsilon(d)
+    A, d, eps = terms.A, cleaned(d), tree.epsilon(d)
     z = terms.g.into_domain(A.forward(x))
     d, of_h, h_size = _recession(terms.h, terms.h.into_domain(x), d)
     d = zero_within(d, ones_like(d) * eps**NEGLIGIBLE)
     sizes = term_sizes(A.forward, d, PROBES)
-    image = _without_rounding(A.forward(d), sizes)
+    image = without_rounding(A.forward(d), sizes)
     allowed, of_g, g_size = _recession(terms.g, z, image)
     of_f, f_size = _smooth_recession(terms, x, d)
     slope = of_f + of_g + of_h

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import control, tree
+from fomjax._base import tree
 from fomjax._base.scalars import divide, first_usable
 from fomjax._base.tree import Vector
 from fomjax._components.scaling import DiagonalScaling, log_sizes
@@ -74,14 +74,8 @@ def factor_on_cpu(program: Program) -> Matrices:
 
 
 def _factor(program: Program, *, on_cpu: bool) -> Matrices:
-    model, zero = program.model, program.origin()
-    units = control.vary(jnp.eye(len(zero), dtype=zero.dtype), control.varying_axes(zero))
-    each = lambda linear: jax.vmap(lambda v: linear(program.point(v)), out_axes=-1)(units)
-    P = jnp.zeros_like(units)
-    if model.hessian is not None:
-        product = model.hessian(program.point(zero))[1]
-        P = each(lambda x: program.flat(product(x)))
-    A, K = each(lambda x: (Ax := model.A.forward(x), program.image(Ax, x)))
+    model, (P, A, K) = program.model, program.matrices()
+    units = jnp.eye(len(P), dtype=P.dtype)
 
     diagonal = jnp.diag(P)
     weights = _weights(diagonal, K * K)

@@ -161,12 +161,11 @@ class ActiveSet(Method):
     def result(self, state: State) -> Result:
         program, matrices = self.program, self._matrices(state)
         x, y = program.point(state.point.x), state.point.y / matrices.rows
-        dual, Ax = program.multipliers(y)[0], program.model.A.forward(x)
+        dual = program.multipliers(y)[0]
         warm = ActiveSetState(
             state.point.x, y, matrices.scaling, matrices.curvature, state.is_exact
         )
-        distance = tree.norm(Ax - program.model.g.into_domain(Ax))
-        return Result(x, self._value(state), self._balanced(warm, dual), dual, distance)
+        return Result(x, self._value(state), self._balanced(warm, dual), dual, program.distance(x))
 
     def adopt(self, warm_state: ActiveSetState, x: Vector, dual: Vector) -> ActiveSetState:
         y = jnp.zeros_like(warm_state.y)

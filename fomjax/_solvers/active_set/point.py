@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -30,7 +30,8 @@ class Point(NamedTuple):
     z_terms: Array
 
     @classmethod
-    def at(cls, matrices: Matrices, q: Array, x: Array, y: Array) -> Point:
+    def at(cls, matrices: Any, q: Array, x: Array, y: Array) -> Point:
+        """For any `matrices` with a P and a K."""
         P, K = matrices.P, matrices.K
         r_terms = jnp.abs(P) @ jnp.abs(x) + jnp.abs(q) + jnp.abs(y) @ jnp.abs(K)
         return cls(x, y, P @ x + q + y @ K, K @ x, r_terms, jnp.abs(K) @ jnp.abs(x))
@@ -73,18 +74,26 @@ def certificate(program: Program, matrices: Matrices, limits: Limits, point: Poi
     w = matrices.W @ r
     left = DAMPING[x.dtype.name] * (w @ matrices.W) / matrices.columns**2
     fall = jnp.minimum(tree.absolute_inner(r, x), w @ w / 2 + tree.absolute_inner(left, x))
-    gap = fall + tree.absolute_inner(
-        point._replace(z=z).miss(limits), jnp.abs(y) + 2 * limits.slopes
-    )
+    smooth = of_f, gradient
+    return certified(program, limits, matrices.rows, point._replace(z=z), smooth, fall)
 
-    # The promise for the constraints is in the user's units.
-    terms = (point.z_terms + jnp.abs(z)) * matrices.rows
-    terms = jnp.maximum(terms, VANISHING_ROW * jnp.mean(terms))
-    outside = jnp.maximum(jnp.maximum(limits.lower - z, z - limits.upper), 0)
-    outside = jnp.where(limits.below == jnp.inf, outside * matrices.rows, 0)
+
+def certified(
+    program: Program, limits: Limits, rows: Array, point: Point, smooth: Any, fall: Array
+) -> Certificate:
+    """Given f and ∇f at x, and how far the Lagrangian can fall. The `rows` are K's scales."""
+    (x, y, _, z, _, z_terms), (of_f, gradient) = point, smooth
+    gap = fall + tree.absolute_inner(point.miss(limits), jnp.abs(y) + 2 * limits.slopes)
 
     def sizes() -> tuple[Array, Array]:
         at_zero = jnp.abs(program.smooth(0 * x)[0]) + jnp.abs(limits.penalty(0 * z))
-        return at_zero, tree.absolute_inner(gradient, x) + limits.slopes @ point.z_terms
+        return at_zero, tree.absolute_inner(gradient, x) + limits.slopes @ z_terms
 
-    return Certificate(of_f + limits.penalty(z), gap, sizes, jnp.max(ratio(outside, terms)))
+    return Certificate(of_f + limits.penalty(z), gap, sizes, worst_row(limits, rows, z, z_terms))
+
+
+def worst_row(limits: Limits, rows: Array, z: Array, z_terms: Array) -> Array:
+    """The worst violation of a constraint over its terms, in the user's units as is promised."""
+    terms = (z_terms + jnp.abs(z)) * rows
+    terms = jnp.maximum(terms, VANISHING_ROW * jnp.mean(terms))
+    return jnp.max(ratio(limits.violation(z) * rows, terms))

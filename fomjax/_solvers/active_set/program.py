@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from fomjax._base import control, tree
 from fomjax._base.node import Node
 from fomjax._base.tree import Vector
 from fomjax._operators.common.pieces import flatten
@@ -23,12 +25,13 @@ class Program(Node):
     """The rows of g come first in K, and then those of h.
 
     Attributes:
+        split_rows: How many are those of g.
         image: (Ax, x) ↦ Kx.
         limits: () ↦ the `Limits` of φ.
         multipliers: y ↦ its parts for g and h, as subgradients at Ax and at x.
     """
 
-    _static: ClassVar = ("is_linear",)
+    _static: ClassVar = ("is_linear", "split_rows")
     flat = staticmethod(flat)
 
     def __init__(self, f: Any, g: Any, A: Any, h: Any, like: Vector) -> None:
@@ -47,6 +50,7 @@ class Program(Node):
             parts = (limits_of(term, v.tree) for term, v in zip(terms, points, strict=True))
             return Limits(*map(flat, zip(*parts, strict=True)))
 
+        self.split_rows = jax.eval_shape(lambda z: image_of(terms[0], z.tree), points[0]).size
         self.image, self.limits = Oracle(image, *points), Oracle(limits)
         adjoint = lambda y: derived_adjoint(lambda both: image(*both), y, points)
         self.multipliers = Oracle(adjoint, self.image.zeros())
@@ -56,6 +60,23 @@ class Program(Node):
 
     def point(self, v: Array) -> Vector:
         return flatten(self.model.A.adjoint.zeros())[1](v)
+
+    def matrices(self) -> tuple[Array, Vector, Array]:
+        """The Hessian P of f; A, with an axis of columns added to each leaf; and K."""
+        model, zero = self.model, self.origin()
+        units = control.vary(jnp.eye(len(zero), dtype=zero.dtype), control.varying_axes(zero))
+        each = lambda linear: jax.vmap(lambda v: linear(self.point(v)), out_axes=-1)(units)
+        P = jnp.zeros_like(units)
+        if model.hessian is not None:
+            product = model.hessian(self.point(zero))[1]
+            P = each(lambda x: flat(product(x)))
+        A, K = each(lambda x: (Ax := model.A.forward(x), self.image(Ax, x)))
+        return P, A, K
+
+    def distance(self, x: Vector) -> Array:
+        """That of Ax from the domain of g."""
+        Ax = self.model.A.forward(x)
+        return tree.norm(Ax - self.model.g.into_domain(Ax))
 
     def rows_at(self, x: Array) -> Array:
         """Kx."""

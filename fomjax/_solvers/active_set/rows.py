@@ -43,6 +43,11 @@ class Limits(NamedTuple):
         cost = lambda price, excess: jnp.where(price < jnp.inf, price * jnp.maximum(excess, 0), 0)
         return jnp.sum(cost(self.below, self.lower - z) + cost(self.above, z - self.upper))
 
+    def violation(self, z: Array) -> Array:
+        """How far each z is from meeting its constraint."""
+        outside = jnp.maximum(jnp.maximum(self.lower - z, z - self.upper), 0)
+        return jnp.where(self.below == jnp.inf, outside, 0)
+
     def excess(self, y: Array, z: Array) -> tuple[Array, Array]:
         """How far z lies above, and below, the points at which y is a subgradient."""
         highest = jnp.where(y < self.above, jnp.where(y < 0, self.lower, self.upper), jnp.inf)

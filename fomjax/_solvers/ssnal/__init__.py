@@ -24,7 +24,7 @@ def ssnal(
     h: Any,
     x0: PyTree,
     *,
-    max_iter: int = 2_000,
+    max_iter: int = Ssnal.default_max_iter,
     tol: Scalar | None = None,
     history: bool = False,
     progress: bool = False,

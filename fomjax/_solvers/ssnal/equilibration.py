@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,7 +19,8 @@ SWEEPS = 4
 """Newton's steps do not depend on the scales, so rough ones serve to weigh the penalties."""
 
 
-def _relative(sizes: Vector) -> Vector:
+def relative(sizes: Any) -> Any:
+    """The sizes over their geometric mean."""
     return sizes / jnp.exp2(log_sizes(sizes)[1])
 
 
@@ -39,7 +42,7 @@ def equilibrate(model: Model, x: Vector) -> tuple[DiagonalScaling, Array]:
         rows = as_scales(sizes) * level
         weights = tree.cast_like(over(ones_like(image), rows), image)
         of_A, of_f = (times(v, columns) for v in (term_sizes(A.adjoint, weights, PROBES), roots))
-        sizes = jax.tree.map(jnp.maximum, _relative(of_A), _relative(of_f))
+        sizes = jax.tree.map(jnp.maximum, relative(of_A), relative(of_f))
         return (columns, sizes), DiagonalScaling(columns, rows)
 
     scalings = control.scan(sweep, (ones_like(x), roots), 1 + SWEEPS)[1]  # from Jacobi's

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -28,15 +28,15 @@ class Subproblem(NamedTuple):
         gradient_norm: ‖∇φ‖ after the last of its `steps`.
     """
 
-    x_bar: Vector
-    y_bar: Vector
+    x_bar: Any
+    y_bar: Any
     penalties: Penalties
     norms: Norms
     gradient_norm: Array
     steps: Array
 
     @classmethod
-    def about(cls, x: Vector, y: Vector, penalties: Penalties, norms: Norms) -> Subproblem:
+    def about(cls, x: Any, y: Any, penalties: Penalties, norms: Norms) -> Subproblem:
         return cls(x, y, penalties, norms, jnp.full_like(penalties.rho, jnp.inf), jnp.int32(0))
 
 
@@ -52,15 +52,17 @@ class Start(NamedTuple):
 class Iterate(NamedTuple):
     """The recurrence's x, z and y, scaled, and the rest of the loop's state.
 
+    They are `Vector`s, or flat arrays in `dense_ssnal`.
+
     Attributes:
         damping: That of the Newton system.
         has_ray: Whether a ray of descent was found, so that only feasibility is still in question.
         status: `RUNNING`, unless there is no solution. With `INFEASIBLE`, y holds the certificate.
     """
 
-    x: Vector
-    z: Vector
-    y: Vector
+    x: Any
+    z: Any
+    y: Any
     subproblem: Subproblem
     damping: Array
     kept: primal_dual.State
@@ -79,14 +81,21 @@ class SsnalState(NamedTuple):
 def cold_start(model: Model, x0: Vector) -> Iterate:
     scaling, curvature = equilibrate(model, x0)
     x, fixed = over(x0, scaling.x), Scaled(lax.stop_gradient(model), scaling).terms
-    kept = fixed.estimate_scales(x)
-    newton_step = finite_or_zero(tree.norm(fixed.gradient(lax.stop_gradient(x))) / curvature)
+    gradient_norm = tree.norm(fixed.gradient(lax.stop_gradient(x)))
+    z = Scaled(model, scaling).forward(x)
+    return first(x, z, fixed.estimate_scales(x), gradient_norm, curvature, scaling)
+
+
+def first(
+    x: Any, z: Any, kept: primal_dual.State, gradient_norm: Array, curvature: Array, scaling: Any
+) -> Iterate:
+    """The iterate at a scaled x and z = Kx, given the sizes that the problem shows there."""
+    newton_step = finite_or_zero(gradient_norm / curvature)
     scales = kept.scales.at_least(
         primal=primal_dual.SHARE * newton_step * (kept.scales.primal == 0)
     )
     balance = first_usable(scales.dual / scales.primal, curvature, kept.rho)
     penalties = Penalties.start(jnp.fmax(balance, finite_or_zero(curvature)))
-    z = Scaled(model, scaling).forward(x)
     y, unknown = tree.zeros_like(z), jnp.full_like(balance, jnp.inf)
     return Iterate(
         x,

@@ -5,6 +5,7 @@ Slopes keep their digits where differences of values have none left, and need no
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -39,19 +40,21 @@ class Line(NamedTuple):
     rho: Array
 
     def split(self, model: Scaled, t: Array) -> tuple[Vector, Vector]:
-        """z and y at t.
-
-        ρ(v − z) has an error of ερ|v|, which a large ρ makes fatal. Where it agrees that far with
-        the linear change, that is taken, as it satisfies the Newton equation to the last digits.
-        """
+        """z and y at t."""
         v = self.v + t * self.Kd
         z = model.prox(v, 1 / self.rho)
+        refined = functools.partial(multiplier, self.rho)
+        return z, jax.tree.map(refined, v, self.rho * (v - z), self.y + t * self.dy)
 
-        def multiplier(v: Array, z: Array, linear: Array) -> Array:
-            y, error = self.rho * (v - z), ROUNDING * tree.epsilon(v) * self.rho * jnp.abs(v)
-            return jnp.where(jnp.abs(y - linear) <= error, linear, y)
 
-        return z, jax.tree.map(multiplier, v, z, self.y + t * self.dy)
+def multiplier(rho: Array, v: Array, y: Array, linear: Array) -> Array:
+    """y = ρ(v − z), or its linear change along the line where the two agree but for rounding.
+
+    y has an error of ερ|v|, which a large ρ makes fatal. The linear change satisfies the Newton
+    equation to the last digits.
+    """
+    error = ROUNDING * tree.epsilon(v) * rho * jnp.abs(v)
+    return jnp.where(jnp.abs(y - linear) <= error, linear, y)
 
 
 def step_length(
@@ -70,7 +73,7 @@ def step_length(
         value, there = model.smooth(line.x + t * line.d)
         return jnp.where(jnp.isfinite(value), total + tree.inner(there - of_f, unit), jnp.nan)
 
-    return _root(slope, first)
+    return root(slope, first)
 
 
 class _Bracket(NamedTuple):
@@ -84,7 +87,7 @@ class _Bracket(NamedTuple):
     is_outside: Array
 
 
-def _root(slope: Callable[[Array], Array], first: Array) -> Array:
+def root(slope: Callable[[Array], Array], first: Array) -> Array:
     """Near the root of an increasing `slope` that starts at `first`, or 0 if that is not negative.
 
     The result is a dyadic number, and so constant under small changes of the data.

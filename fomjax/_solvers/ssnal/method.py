@@ -16,6 +16,7 @@ Newton step and perhaps that update, so no instance of a batch waits for another
 
 from __future__ import annotations
 
+import functools
 from typing import Any, ClassVar, Self
 
 import jax
@@ -25,7 +26,7 @@ from jax import lax
 from fomjax._base import tree
 from fomjax._base.tree import Scalar, Vector, over, times
 from fomjax._components.scaling import splitting_in
-from fomjax._components.stopping import certificates, gap
+from fomjax._components.stopping import certificates, gap, no_solution
 from fomjax._components.stopping.origin import to_origin
 from fomjax._engine.accuracy import Certificate
 from fomjax._engine.method import Method, Report, Result, Splitting
@@ -33,7 +34,7 @@ from fomjax._engine.solution import Status
 from fomjax._solvers.ssnal import iterate, multipliers, newton, residual
 from fomjax._solvers.ssnal.iterate import Iterate, SsnalState
 from fomjax._solvers.ssnal.line_search import Line, step_length
-from fomjax._solvers.ssnal.model import Model, Scaled
+from fomjax._solvers.ssnal.model import Model, Scaled, pair
 
 
 class Ssnal(Method):
@@ -55,20 +56,18 @@ class Ssnal(Method):
         gradient = of_f + model.adjoint(y) + sigma * (x - sub.x_bar)
 
         W = lambda u: rho * (u - J(u))
-        d, damping = newton.direction(newton.System(model, x, H, W, sigma), gradient, state.damping)
+        system = newton.System(model, x, H, W, sigma)
+        d, damping = newton.direction(system.solve, gradient, state.damping)
         Kd = model.forward(d)
         line = Line(x, d, v, Kd, y, W(Kd), rho)
         t = step_length(*lax.stop_gradient((model, line, gradient, of_f, H(d), sigma)))
         z, y = line.split(model, t)
 
         new = state._replace(x=x + t * d, z=z, y=y, damping=damping)
-        f_terms = tree.fast_norm(H(certificates.random_signs(x)))
-        new, report = multipliers.updated(self.model, new, t, f_terms)
-        is_convex = damping <= newton.MOST_DAMPING
-        return new, report._replace(
-            residual=jnp.where(tree.all_finite(gradient), report.residual, jnp.nan),
-            status=jnp.where(is_convex, report.status, jnp.int32(Status.LINE_SEARCH_FAILED)),
-        )
+        measured = residual.measure(model, new, tree.fast_norm(H(certificates.random_signs(x))))
+        diagnose, is_factored = functools.partial(_diagnose, model), system.is_factored
+        new, report = multipliers.updated(new, t, measured, diagnose, is_factored=is_factored)
+        return new, newton.checked(report, gradient, damping)
 
     def init(self, x0: Vector, warm_state: SsnalState | None) -> Iterate:
         cold = iterate.cold_start(self.model, x0)
@@ -111,6 +110,14 @@ class Ssnal(Method):
         scaling, rho = _balanced(warm_state)
         moving, still = (Scaled(method.model, scaling).terms for method in (self, fixed))
         return moving.lagrangian(still, over(x, scaling.x), times(dual, scaling.z), 1 / rho, rho)
+
+
+def _diagnose(model: Scaled, state: Iterate, dx: Vector) -> multipliers.Diagnosis:
+    terms, (z, x), y = lax.stop_gradient(model).terms, state.z.tree, state.y.tree
+    is_infeasible, proof = no_solution.infeasibility(terms, x, z, y.g)
+    is_ray = no_solution.is_descent_ray(terms, state.start.x, dx)
+    is_feasible = no_solution.is_feasible(terms, x)
+    return multipliers.Diagnosis(is_infeasible, pair(proof, y.h), is_ray, is_feasible)
 
 
 def _with_peak_one(y: Vector) -> Vector:

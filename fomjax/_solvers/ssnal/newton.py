@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,9 @@ from fomjax._base.random import noise_like
 from fomjax._base.scalars import divide, first_usable
 from fomjax._base.tree import Map, Vector, ones_like, over, times
 from fomjax._components.probing import term_sizes
-from fomjax._solvers.ssnal.model import Model, Scaled
+from fomjax._engine.method import Report
+from fomjax._engine.solution import Status
+from fomjax._solvers.ssnal.model import Scaled
 
 LARGEST_FACTOR = 2_000
 """The most real variables for a Cholesky factor, which then takes about a tenth of a second."""
@@ -27,13 +30,6 @@ FORCING, MAX_PRODUCTS = 0.05, 2_000
 """Conjugate gradients cut the residual by this factor, or stop after so many products."""
 PROBES = 8
 """For the diagonal that preconditions them, to about 30%."""
-
-
-def is_factored(model: Model, x: Vector) -> bool:
-    size = sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))
-    rows = sum(kind.size for kind in model.A.forward.out_types)
-    room = max(LARGEST_IMAGE, 2 * tree.size(model.A.forward))
-    return size <= LARGEST_FACTOR and rows * size <= room
 
 
 class System(NamedTuple):
@@ -48,18 +44,42 @@ class System(NamedTuple):
     def __call__(self, d: Vector) -> Vector:
         return self.hessian(d) + self.model.adjoint(self.W(self.model.forward(d))) + self.sigma * d
 
+    @property
+    def is_factored(self) -> bool:
+        forward = self.model.model.A.forward
+        size = sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(self.x))
+        rows = sum(kind.size for kind in forward.out_types)
+        return size <= LARGEST_FACTOR and rows * size <= max(LARGEST_IMAGE, 2 * tree.size(forward))
 
-def direction(system: System, gradient: Vector, damping: Array) -> tuple[Vector, Array]:
+    def solve(self, b: Vector, damping: Array) -> Vector:
+        return (_by_cholesky if self.is_factored else _by_conjugate_gradients)(self, b, damping)
+
+
+def direction(solve: Callable[[Any, Array], Any], gradient: Any, damping: Array) -> Any:
     """Newton's direction, or 0 if the system proves not to be definite, and the next damping.
 
     The damping is the share of its diagonal that is added to the system, against rounding.
     """
     damping = jnp.maximum(damping, LEAST_DAMPING * tree.epsilon(gradient))
-    solve = _by_cholesky if is_factored(system.model.model, gradient) else _by_conjugate_gradients
-    d = solve(system, -gradient, damping)
+    d = solve(-gradient, damping)
     is_definite = tree.all_finite(d)
     d = tree.where(is_definite, d, tree.zeros_like(d))
     return d, damping * jnp.where(is_definite, 1 / 2, DAMPING_GROWTH)
+
+
+def checked(report: Report, gradient: Any, damping: Array) -> Report:
+    """The report, unless the step met a gradient that is not finite or an f that is not convex."""
+    is_convex = damping <= MOST_DAMPING
+    return report._replace(
+        residual=jnp.where(tree.all_finite(gradient), report.residual, jnp.nan),
+        status=jnp.where(is_convex, report.status, jnp.int32(Status.LINE_SEARCH_FAILED)),
+    )
+
+
+def solve_dense(matrix: Array, b: Array, damping: Array) -> Array:
+    units = jnp.eye(len(b), dtype=b.dtype)
+    factor = lax.linalg.cholesky(matrix * (1 + damping * units), symmetrize_input=False)
+    return cho_solve((factor, True), b)
 
 
 def _flatten(v: Vector) -> Array:
@@ -79,8 +99,7 @@ def _by_cholesky(system: System, b: Vector, damping: Array) -> Vector:
     flat = _flatten(b)
     units = control.vary(jnp.eye(flat.size, dtype=flat.dtype), control.varying_axes(flat))
     matrix = jax.vmap(lambda unit: _flatten(system(_unflatten(unit, b))))(units)
-    factor = lax.linalg.cholesky(matrix * (1 + damping * units), symmetrize_input=False)
-    return _unflatten(cho_solve((factor, True), flat), b)
+    return _unflatten(solve_dense(matrix, flat, damping), b)
 
 
 def _diagonal(system: System) -> Vector:
