@@ -43,6 +43,11 @@ class Status(enum.IntEnum):
     INFEASIBLE = 5
     UNBOUNDED = 6
 
+    @classmethod
+    def _missing_(cls, value: object) -> Status | None:
+        """`Status(solution.status)`. Not every Python looks up a value that has no hash."""
+        return next((status for status in cls if status == value), None)
+
 
 class History(NamedTuple):
     """One entry for each accepted step, padded with NaN to the shape `(max_iter,)`.
