@@ -75,3 +75,8 @@ def _behind_barriers(tree: Any, extras: list[Array]) -> Any:
 def stored(value: Array) -> Array:
     """The value, through a call that XLA can neither fuse nor remove. It is for use in a kernel."""
     return set_xla_metadata(jax.jit(lax.optimization_barrier)(value), inlineable="false")
+
+
+def diagonal(square: Array) -> Array:
+    """`jnp.diagonal` branches on the platform and sums over the matrix, which a kernel cannot."""
+    return square.ravel()[:: len(square) + 1]

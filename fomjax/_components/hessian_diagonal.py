@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax._base import control, tree
+from fomjax._base import control, kernel, tree
 from fomjax._base.node import Node
 from fomjax._base.random import noise_like
 from fomjax._base.scalars import first_usable
@@ -107,8 +107,8 @@ class ByColumns(HessianDiagonal):
         self.product, self.matrix = product, matrix
 
     def diagonal(self, f: Smooth, point: Point) -> Vector:
-        if isinstance(f, Gram):  # `jnp.diagonal` branches on the platform, which a kernel cannot
-            return Vector(f.hessian.ravel()[:: len(f.hessian) + 1])
+        if isinstance(f, Gram):
+            return Vector(kernel.diagonal(f.hessian))
         ones = ones_like(self.product.zeros())
         if isinstance(f, Composite):
             image = point.image

@@ -41,7 +41,7 @@ ELEMENTWISE = frozenset(
     | {"log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow"}
     | {"real", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sqrt", "square", "sub"}
     | {"tanh", "xor", "convert_element_type", "bitcast_convert_type", "log2", "one_minus_square"}
-    | {"shift_right_logical", "shift_right_arithmetic"}
+    | {"shift_left", "shift_right_logical", "shift_right_arithmetic"}
 )
 MOVEMENTS = frozenset(
     {"broadcast_in_dim", "concatenate", "copy", "dynamic_slice", "dynamic_update_slice", "gather"}

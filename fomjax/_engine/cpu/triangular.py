@@ -16,10 +16,22 @@ LARGEST = 128
 
 
 def inverse(L: Array, *, on_cpu: bool) -> Array:
-    """That of a lower triangular L."""
-    units = control.vary(jnp.eye(len(L), dtype=L.dtype), control.varying_axes(L))
-    if not on_cpu or len(L) > LARGEST:
-        return lax.linalg.triangular_solve(L, units, lower=True)
+    """That of a lower triangular L. Unless it is known to be `on_cpu`, lowering decides."""
+    if len(L) > LARGEST:
+        return _by_library(L)
+    return _by_loop(L) if on_cpu else lax.platform_dependent(L, cpu=_by_loop, default=_by_library)
+
+
+def _units(L: Array) -> Array:
+    return control.vary(jnp.eye(len(L), dtype=L.dtype), control.varying_axes(L))
+
+
+def _by_library(L: Array) -> Array:
+    return lax.linalg.triangular_solve(L, _units(L), lower=True)
+
+
+def _by_loop(L: Array) -> Array:
+    units = _units(L)
 
     def substitute(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         i, found = carry

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import tree
+from fomjax._base import kernel, tree
 from fomjax._base.scalars import divide, first_usable
 from fomjax._base.tree import Vector
 from fomjax._components.scaling import DiagonalScaling, log_sizes
@@ -77,7 +77,7 @@ def _factor(program: Program, *, on_cpu: bool) -> Matrices:
     model, (P, A, K) = program.model, program.matrices()
     units = jnp.eye(len(P), dtype=P.dtype)
 
-    diagonal = jnp.diag(P)
+    diagonal = kernel.diagonal(P)
     weights = _weights(diagonal, K * K)
     damping = DAMPING[P.dtype.name] * weights[:, None] * units
     L = lax.linalg.cholesky(P + damping, symmetrize_input=False)

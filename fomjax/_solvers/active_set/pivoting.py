@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import control, tree
+from fomjax._base import control, kernel, tree
 from fomjax._solvers.active_set.rows import Limits
 
 DEPENDENT = 8
@@ -80,7 +80,7 @@ def solve(
     T, side = start
     error = jnp.where(side == 0, 0, z - jnp.where(side < 0, limits.lower, limits.upper))
     zero, no = jnp.zeros((), y.dtype), jnp.bool_(False)
-    vectors = jnp.diag(T), y, jnp.zeros_like(y), z - error, -(T @ error)
+    vectors = kernel.diagonal(T), y, jnp.zeros_like(y), z - error, -(T @ error)
     first = _Search(start, *vectors, zero + 1, zero, moves, running=~no, is_stuck=no)
     move = lambda search: _move(limits, sizes, search, branches)
     several = lambda search: control.scan(lambda s: (move(s), None), search, MOVES_PER_TEST)[0]

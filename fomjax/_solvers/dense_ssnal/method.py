@@ -12,7 +12,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import tree
+from fomjax._base import kernel, tree
 from fomjax._base.scalars import first_usable
 from fomjax._base.tree import Vector
 from fomjax._components.scaling import term_in
@@ -103,7 +103,7 @@ class DenseSsnal(Method):
         sub, (of_g, of_h), pull = last.subproblem, data.by_term(last.y), last.y @ data.K
         dual = residual.without_rounding(state.of_f + pull, jnp.abs(of_h) @ jnp.abs(data.K))
         miss = (last.y - sub.y_bar) / sub.penalties.rho
-        f_terms = tree.fast_norm(jnp.diag(data.P) * last.x)
+        f_terms = tree.fast_norm(kernel.diagonal(data.P) * last.x)
         norms = residual.norms_of(last, (last.z + miss, last.x), miss, of_g, dual, f_terms)
         return residual.Measured(norms, dual, tree.fast_norm(pull), self._value(data, state.answer))
 
@@ -120,7 +120,10 @@ class DenseSsnal(Method):
         data = Scaled.of(self.program)
         x = self.program.flat(x0) / data.columns
         z, of_f = data.K @ x, data.q - data.moved + data.P @ x
-        kept, curvature = data.estimate_scales(x, z, of_f), jnp.mean(jnp.abs(jnp.diag(data.P)))
+        kept, curvature = (
+            data.estimate_scales(x, z, of_f),
+            jnp.mean(jnp.abs(kernel.diagonal(data.P))),
+        )
         first = iterate.first(x, z, kept, tree.fast_norm(of_f), curvature, scaling=None)
         return State(first, data, of_f, of_f, x)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import control, tree
+from fomjax._base import control, kernel, tree
 from fomjax._base.scalars import divide, finite_or_zero, first_usable
 from fomjax._components.scaling import as_scales
 from fomjax._components.stopping import primal_dual
@@ -47,7 +47,7 @@ class Scaled(NamedTuple):
         is_split, is_single = jnp.arange(len(K)) < program.split_rows, jnp.sum(K != 0, 1) == 1
         is_tilt, is_bound = limits.above == -limits.below, is_single & (limits.below == jnp.inf)
         couples = (is_split | ~is_single) & ~is_tilt
-        columns, rows = _equilibrate(program, jnp.sqrt(jnp.abs(jnp.diag(P))), K, couples)
+        columns, rows = _equilibrate(program, jnp.sqrt(jnp.abs(kernel.diagonal(P))), K, couples)
         at_zero, q = program.smooth(program.origin())
         P, K = P * columns[:, None] * columns[None], K * columns[None] / rows[:, None]
         q, limits = q * columns, limits.over(rows)

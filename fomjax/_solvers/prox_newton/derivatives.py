@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from fomjax._base import control
+from fomjax._base import control, kernel
 from fomjax._base.tree import Vector
 from fomjax._components.hessian_diagonal import EXACT, HessianDiagonal
 from fomjax._oracles.blocks import Scalable
@@ -55,4 +55,4 @@ class ByMatrix(HessianDiagonal):
         self.hessian = hessian
 
     def diagonal(self, f: Smooth, point: Point) -> Vector:
-        return shaped(jnp.diagonal(self.hessian(point.x)), point.x)
+        return shaped(kernel.diagonal(self.hessian(point.x)), point.x)

@@ -15,7 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import control, tree
+from fomjax._base import control, kernel, tree
 from fomjax._base.scalars import finite_or_zero
 from fomjax._base.tree import Scalar, Vector
 from fomjax._components.resuming import LONG_SUMS
@@ -114,7 +114,7 @@ class ProxNewton(Method):
         polyak = finite_or_zero(gradient / iterate.residual.scales.value * gradient)
         metric = factors(iterate)
         step = iterate.search.step * (1 if metric is None else flat(metric))
-        return jnp.abs(jnp.diagonal(hessian)) + polyak + tree.epsilon(step) ** 0.5 / step
+        return jnp.abs(kernel.diagonal(hessian)) + polyak + tree.epsilon(step) ** 0.5 / step
 
     def _line_search(self, point: Point, u: Vector, gradient: Vector) -> tuple[Point, Array, Array]:
         """y, α or 0 if there is none, and the fall of the objective beyond its rounding error."""

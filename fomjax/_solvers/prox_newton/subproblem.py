@@ -21,7 +21,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import control, tree
+from fomjax._base import control, kernel, tree
 
 PIVOTS_PER_ENTRY = 6
 """A solve takes one or two. Every pivot descends, so one that is cut short still gives a step."""
@@ -55,7 +55,7 @@ class Tableau(NamedTuple):
 
 def solve(hessian: Array, damping: Array, gradient: Array, x: Array, prox: Prox) -> Array:
     """The minimiser for H = hessian + diag(damping), from an x in the domain of g."""
-    diagonal, zeros = jnp.diagonal(hessian) + damping, jnp.zeros_like(x)
+    diagonal, zeros = kernel.diagonal(hessian) + damping, jnp.zeros_like(x)
     most = jnp.int32(PIVOTS_PER_ENTRY * x.size)
     start = Tableau(hessian, diagonal, x, gradient, zeros, zeros > 0, jnp.zeros((), x.dtype), most)
     pivot = lambda tableau: _pivot(tableau, damping, prox)
