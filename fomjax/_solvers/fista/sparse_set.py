@@ -16,22 +16,18 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from fomjax._base import control, tree
-from fomjax._base.scalars import divide
 from fomjax._base.tree import Scalar, Vector, times
 from fomjax._components.scaling import prox_in, weights
-from fomjax._engine.accuracy import Certificate
-from fomjax._engine.method import Method, Report, Result
+from fomjax._engine.method import Report
 from fomjax._oracles.smooth import Point
 from fomjax._oracles.sparse import SparseMap, sparse_map_of
+from fomjax._solvers.fista.kkt import CHECK_INTERVAL, FALL, OnWorkingSet, full_over_own
 from fomjax._solvers.fista.rank_one import with_rank_one
 from fomjax._solvers.fista.sparse_columns import Chunked, Entries
 from fomjax._solvers.prox_gradient import factors
 
 FEWEST_ENTRIES = 2**15
 """With fewer non-zeros, a step's work on vectors outweighs its products."""
-CHECK_INTERVAL, FALL = 20, 0.1
-"""A check is due after this many steps. It comes sooner if the set's own residual reaches `tol`
-or, after a change of the set, falls by this factor."""
 FIRST_SIZE, GROWTH = 256, 2
 """A set has at most so many entries, or so many times those that it needs."""
 MARGIN = 1.25
@@ -105,10 +101,7 @@ class _Restricted(NamedTuple):
         return jax.tree.map(lambda holds, entry: jnp.where(holds, entry, 0), self.holds, gradient)
 
 
-class SparseSet(Method):
-    """`fista`, with the same state and, within `tol`, the same answer."""
-
-    name: ClassVar = "fista"
+class SparseSet(OnWorkingSet):
     runs_in_turn: ClassVar = True
 
     def __init__(self, fista: Any, tol: Array) -> None:
@@ -132,9 +125,8 @@ class SparseSet(Method):
             f, g = with_rank_one(f, g, state.mean, self.fista.extrapolate(iterate)[0].x)
         iterate, report = self.fista._replace(f=f, g=g).step(iterate)
         schedule = state.schedule.after(report, self.tol)
-        return state._replace(iterate=iterate, schedule=schedule), report._replace(
-            residual=schedule.residual
-        )
+        report = report._replace(residual=schedule.residual)
+        return state._replace(iterate=iterate, schedule=schedule), report
 
     def _kkt_check(self, iterate: Any, state: State) -> State:
         t, (y, _, _) = iterate.search.step, self.fista.extrapolate(iterate)
@@ -158,11 +150,9 @@ class SparseSet(Method):
             return state._replace(holds=shaped(wanted), part=part)
 
         state = control.lazy_cond(lacks | (_count(wanted) < SHRINKS * _count(holds)), choose, state)
-        move, holds = divide(move, jnp.max(move)), flat(state.holds)
-        inside, outside = (jnp.sum(move**2, where=part) for part in (holds, ~holds))
-        full_over_own = jnp.where(outside == 0, 1, jnp.sqrt(1 + outside / inside))
+        factor = full_over_own(move, flat(state.holds))
         checked = state.schedule._replace(
-            age=1, fall=jnp.where(lacks, FALL, 0), full_over_own=full_over_own
+            age=1, fall=jnp.where(lacks, FALL, 0), full_over_own=factor
         )
         return state._replace(
             schedule=tree.cast_like(checked, state.schedule), mean=self._mean(y, state)
@@ -175,16 +165,6 @@ class SparseSet(Method):
         He = self.fista.preconditioner.hessian.product(y.image, e)
         u = self._on_set(state).A.adjoint(He) / jnp.sqrt(tree.inner(e, He))
         return tree.where(tree.all_finite(u), u, tree.zeros_like(u))
-
-    def result(self, state: State) -> Result:
-        return self.fista.result(state.iterate)
-
-    @property
-    def has_certificate(self) -> bool:
-        return self.fista.has_certificate
-
-    def certificate(self, state: State) -> Certificate:
-        return self.fista.certificate(state.iterate)
 
 
 def _count(mask: Array) -> Array:

@@ -18,17 +18,14 @@ from fomjax._base import control, tree
 from fomjax._base.scalars import divide
 from fomjax._base.tree import Scalar, Vector, times
 from fomjax._components.scaling import prox_in, weights
-from fomjax._engine.accuracy import Certificate
-from fomjax._engine.method import Method, Report, Result
+from fomjax._engine.method import Report
 from fomjax._oracles.smooth import through_matrix
+from fomjax._solvers.fista.kkt import CHECK_INTERVAL, FALL, OnWorkingSet, full_over_own
 from fomjax._solvers.prox_gradient import factors
 from fomjax._tracing.entrywise import is_entrywise
 
 FEWEST_ENTRIES = 2**18
 """A smaller matrix stays in the cache, where products with all of it cost little."""
-CHECK_INTERVAL, FALL = 20, 0.1
-"""A check is due after this many steps. It comes sooner if the set's own residual reaches `tol`
-or, after a change of the set, falls by this factor."""
 CROWDED, ROOMY = 0.95, 0.7
 """The share of the set above which the whole matrix is used, and below which the set is again."""
 COLUMN_SHARE, ROW_FACTOR, ALIGNMENT = 5, 1.5, 16
@@ -100,10 +97,7 @@ class _Restricted(NamedTuple):
         return Vector(lax.cond(self.restricted, few, lambda: y.tree @ self.matrix))
 
 
-class WorkingSet(Method):
-    """`fista`, with the same state and, within `tol`, the same answer."""
-
-    name: ClassVar = "fista"
+class WorkingSet(OnWorkingSet):
     _static: ClassVar = ("capacity",)
 
     def __init__(self, fista: Any, matrix: Array, capacity: int, tol: Array) -> None:
@@ -129,8 +123,8 @@ class WorkingSet(Method):
         iterate, report = self.fista._replace(f=f).step(iterate)
 
         own, is_full = report.residual, schedule.age == 0
-        full_over_own = jnp.where(schedule.restricted, schedule.full_over_own, 1)
-        residual = jnp.where(is_full | jnp.isnan(own), own * full_over_own, schedule.residual)
+        factor = jnp.where(schedule.restricted, schedule.full_over_own, 1)
+        residual = jnp.where(is_full | jnp.isnan(own), own * factor, schedule.residual)
         goal = jnp.where(is_full, own * schedule.goal, schedule.goal)
         is_fresh = schedule.restricted & (schedule.age < CHECK_INTERVAL)
         age = jnp.where(is_fresh & (own > jnp.maximum(goal, self.tol)), schedule.age + 1, 0)
@@ -163,13 +157,10 @@ class WorkingSet(Method):
             return self._best(jnp.where(needed, 3, score), wanted)
 
         columns = control.lazy_cond(lacks & ~crowded, choose, columns)
-        move = divide(move, jnp.max(move))
-        inside, outside = (jnp.sum(move**2, where=part) for part in (columns.holds, ~columns.holds))
-        full_over_own = jnp.where(outside == 0, 1, jnp.sqrt(1 + outside / inside))
         goal = jnp.where(lacks, FALL, 0)
         max_support = schedule.max_support * jnp.where(crowded, ROOMY, 1)
         checked = schedule._replace(restricted=~crowded, max_support=max_support)
-        checked = checked._replace(goal=goal, full_over_own=full_over_own)
+        checked = checked._replace(goal=goal, full_over_own=full_over_own(move, columns.holds))
         return tree.cast_like(checked, schedule), columns
 
     def _best(self, score: Array, count: Array) -> Columns:
@@ -182,16 +173,6 @@ class WorkingSet(Method):
         where = jnp.broadcast_to(entries, (len(self.matrix), size))
         part = jnp.take_along_axis(self.matrix, where, 1, mode="promise_in_bounds")
         return Columns(part, entries, places)
-
-    def result(self, state: State) -> Result:
-        return self.fista.result(state.iterate)
-
-    @property
-    def has_certificate(self) -> bool:
-        return self.fista.has_certificate
-
-    def certificate(self, state: State) -> Certificate:
-        return self.fista.certificate(state.iterate)
 
 
 def with_working_set(fista: Any, tol: Array) -> WorkingSet | None:
