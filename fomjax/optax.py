@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from fomjax._base import checks, tree, variables
+from fomjax._base import checks, shapes, tree, variables
 from fomjax._base.control import full_precision
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
@@ -112,9 +112,9 @@ def _through_prox(g: Function, rate: Array, updates: PyTree, params: PyTree) -> 
         with parts.in_use() as x:
             x = checks.unwrapped(x)
             result = g._prox(x, alpha)
-        if not checks.same_shapes(result, x):
+        if not shapes.are_same(result, x):
             raise ValueError(
-                f"the prox of g must keep the shape {checks.shapes(x)}, got {checks.shapes(result)}"
+                f"the prox of g must keep the shape {shapes.of(x)}, got {shapes.of(result)}"
             )
         return jax.tree.leaves(result)
 

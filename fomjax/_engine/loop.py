@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, control, tree
+from fomjax._base import control, shapes, tree
 from fomjax._base.tree import Scalar, Vector
 from fomjax._engine import accuracy, progress
 from fomjax._engine.cpu.packing import Packer
@@ -111,13 +111,13 @@ def _fit_warm_state(problem: Problem) -> Any:
         raise TypeError(
             f"state must be the .state of an earlier {method.name} solution, got {kind}"
         )
-    if not checks.same_shapes(warm_state, fresh):
+    if not shapes.are_same(warm_state, fresh):
         held, needed = _array_shapes(warm_state), _array_shapes(fresh)
         cause = f"arrays of shapes {held} where this one needs {needed}"
         is_batched = all(leaf.ndim for leaf in jax.tree.leaves(warm_state))
         raise ValueError(
             f"state comes from a problem of other shapes: x0 has shape "
-            f"{checks.shapes(problem.x0.tree)}, and the state holds "
+            f"{shapes.of(problem.x0.tree)}, and the state holds "
             + ("pytrees of another structure" if held == needed else cause)
             + (". Map a batched state with vmap" if is_batched else "")
         )

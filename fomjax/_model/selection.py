@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from fomjax._base import checks, control, tree
+from fomjax._base import control, shapes, tree
 from fomjax._base.tree import PyTree
 from fomjax._terms.affine import Trusted
 from fomjax._terms.function import ZERO, Entry, Function
@@ -35,7 +35,7 @@ class Selection:
 
     def is_same(self, other: Selection) -> bool:
         ours, theirs = map(jax.tree.leaves, (self.places, other.places))
-        alike = checks.same_shapes(self.places, other.places)
+        alike = shapes.are_same(self.places, other.places)
         return alike and all(map(np.array_equal, ours, theirs))
 
     def put(self, part: PyTree, x: PyTree) -> PyTree:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.scalars import divide
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
@@ -22,12 +22,12 @@ def _clip_modulus(v: Array, bound: Array) -> Array:
 
 def onto_linf_ball(y: PyTree, bounds: PyTree) -> PyTree:
     """The projection onto {|yᵢ| ≤ boundᵢ}."""
-    return jax.tree.map(_clip_modulus, y, checks.fit(bounds, y, "weights"))
+    return jax.tree.map(_clip_modulus, y, shapes.fit(bounds, y, "weights"))
 
 
 def in_linf_ball(y: PyTree, bounds: PyTree) -> Array:
     holds = lambda v, bound: jnp.all(jnp.abs(v) <= bound * (1 + tolerance(y)))
-    return checks.all_of(jax.tree.leaves(jax.tree.map(holds, y, checks.fit(bounds, y, "weights"))))
+    return checks.all_of(jax.tree.leaves(jax.tree.map(holds, y, shapes.fit(bounds, y, "weights"))))
 
 
 def onto_group_balls(y: PyTree, radii: Array, *, groups: Groups) -> PyTree:
@@ -49,7 +49,7 @@ def _finite(bound: Array) -> Array:
 
 def _over_box(y: PyTree, lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     checks.require_real(y, "x")
-    return y, checks.fit(lower, y, "lower"), checks.fit(upper, y, "upper")
+    return y, shapes.fit(lower, y, "lower"), shapes.fit(upper, y, "upper")
 
 
 def box_support(y: PyTree, lower: PyTree, upper: PyTree) -> Array:
@@ -81,7 +81,7 @@ def elastic_conjugate(y: PyTree, l1: PyTree, l2: PyTree) -> Array:
         outside = (b == 0) & (modulus(excess) > tolerance(y) * a)
         return jnp.where(outside, jnp.inf, jnp.real(divide(excess, b) * jnp.conj(excess)) / 2)
 
-    return tree.total(jax.tree.map(value, y, checks.fit(l1, y, "l1"), checks.fit(l2, y, "weights")))
+    return tree.total(jax.tree.map(value, y, shapes.fit(l1, y, "l1"), shapes.fit(l2, y, "weights")))
 
 
 def elastic_conjugate_prox(y: PyTree, l1: PyTree, l2: PyTree, alpha: Scalar) -> PyTree:
@@ -89,4 +89,4 @@ def elastic_conjugate_prox(y: PyTree, l1: PyTree, l2: PyTree, alpha: Scalar) -> 
         within = _clip_modulus(v, a)
         return within + (v - within) * divide(b, b + alpha)
 
-    return jax.tree.map(prox, y, checks.fit(l1, y, "l1"), checks.fit(l2, y, "weights"))
+    return jax.tree.map(prox, y, shapes.fit(l1, y, "l1"), shapes.fit(l2, y, "weights"))

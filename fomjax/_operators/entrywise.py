@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks
+from fomjax._base import checks, shapes
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import clip, soft_threshold
 
 
 def l1(x: PyTree, weights: PyTree, alpha: Scalar) -> PyTree:
-    weights = checks.fit(weights, x, "weights")
+    weights = shapes.fit(weights, x, "weights")
     return jax.tree.map(lambda v, w: soft_threshold(v, alpha * w), x, weights)
 
 
@@ -60,7 +60,7 @@ def prox_neg_sum_log(x: PyTree, alpha: Scalar) -> PyTree:
 
 def box(x: PyTree, lower: PyTree, upper: PyTree) -> PyTree:
     checks.require_real(x, "x")
-    return jax.tree.map(clip, x, checks.fit(lower, x, "lower"), checks.fit(upper, x, "upper"))
+    return jax.tree.map(clip, x, shapes.fit(lower, x, "lower"), shapes.fit(upper, x, "upper"))
 
 
 def proj_box(x: PyTree, lower: PyTree, upper: PyTree) -> PyTree:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import squared_norm
@@ -55,7 +55,7 @@ def prox_huber(x: PyTree, mu: Scalar, alpha: Scalar) -> PyTree:
 
 
 def ball(x: PyTree, radius: Array, center: PyTree) -> PyTree:
-    c = Vector(checks.fit(center, x, "center"))
+    c = Vector(shapes.fit(center, x, "center"))
     offset = Vector(x) - c
     distance = tree.norm(offset.tree)
     inside = (distance <= radius) & (radius > 0)
@@ -78,7 +78,7 @@ def cone_parts(x: PyTree) -> tuple[Array, Array]:
     checks.require_real(x, "x")
     if not isinstance(x, jax.Array) or x.shape not in ((x.size,), (x.size, 1)) or not x.size:
         raise ValueError(
-            f"x must be a vector whose last entry is the height, got shape {checks.shapes(x)}"
+            f"x must be a vector whose last entry is the height, got shape {shapes.of(x)}"
         )
     return x.ravel()[:-1], x.ravel()[-1]
 

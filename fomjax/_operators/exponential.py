@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import checks, control, tree
+from fomjax._base import checks, control, shapes, tree
 from fomjax._base.scalars import divide
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
@@ -139,7 +139,7 @@ def poisson(x: PyTree, y: PyTree, alpha: Scalar) -> PyTree:
         p = jnp.where(kink, u, jnp.where(u < 0, product / larger, unit * larger))
         return jnp.where((p == 0) & (y > 0), p + _tiny(p), p)  # where the value is finite
 
-    return jax.tree.map(prox, x, checks.fit(y, x, "y"))
+    return jax.tree.map(prox, x, shapes.fit(y, x, "y"))
 
 
 class _Search(NamedTuple):

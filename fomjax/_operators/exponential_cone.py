@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import checks, control, tree
+from fomjax._base import checks, control, shapes, tree
 from fomjax._base.tree import PyTree
 from fomjax._operators.common.pieces import flatten, implicit_root, tolerance
 
@@ -35,7 +35,7 @@ def _entries(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     checks.require_real(x, "x")
     if tree.size(x) != 3:
         raise ValueError(
-            f"x must have 3 entries for the exponential cone, got shape {checks.shapes(x)}: for a "
+            f"x must have 3 entries for the exponential cone, got shape {shapes.of(x)}: for a "
             "cone in each row of a matrix, use functions.along(sets.exponential_cone(), axis=1)"
         )
     return flatten(x)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from fomjax._base import checks, control, tree
+from fomjax._base import checks, control, shapes, tree
 from fomjax._base.control import full_precision
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs, semidefinite
@@ -80,8 +80,8 @@ def quadratic_parameters(A: Any, b: Any) -> tuple[Array, ...]:
 
 
 def require_quadratic_shape(x: PyTree, A: Array, b: Array) -> None:
-    checks.require_columns(A.shape, x)
-    checks.require_shaped_as(b, x, "b")
+    shapes.require_columns(A.shape, x)
+    shapes.require_as(b, x, "b")
 
 
 @full_precision()
@@ -161,9 +161,9 @@ def affine_parameters(A: Any, b: Any) -> tuple[Array, Array, Array]:
 
 def affine_excess(x: Array, Q: Array, c: Array, b: Array) -> Array:
     """Qx − c, whose norm is the distance to the set."""
-    checks.require_columns(Q.shape, x)
+    shapes.require_columns(Q.shape, x)
     image = Q @ x
-    checks.require_shaped_as(b, image, "b", "Ax")
+    shapes.require_as(b, image, "b", "Ax")
     return image - (c if b.ndim else by_row(c, x))
 
 
@@ -244,7 +244,7 @@ def norm2_linear(
     size: Array,
     alpha: Scalar,
 ) -> Array:
-    checks.require_columns(A.shape, x)
+    shapes.require_columns(A.shape, x)
     c = Q @ x
     # The part c of x in the row space becomes ν(νI + tRR*)⁻¹c, in units in which ‖R*c‖ = 1.
     vanishes = tree.largest(c) == 0

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import settle
@@ -14,9 +14,9 @@ from fomjax._operators.common.pieces import settle
 
 def require_normal(a: PyTree, x: PyTree, name: str, point: str = "x") -> None:
     checks.require_real(x, point)
-    if not checks.same_shapes(a, x):
+    if not shapes.are_same(a, x):
         raise ValueError(
-            f"{name} has shape {checks.shapes(a)} but {point} has shape {checks.shapes(x)}: "
+            f"{name} has shape {shapes.of(a)} but {point} has shape {shapes.of(x)}: "
             "they must be the same"
         )
 

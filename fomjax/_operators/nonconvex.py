@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import checks, control, tree
+from fomjax._base import checks, control, shapes, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import modulus, phase, soft_threshold
@@ -27,7 +27,7 @@ def l0(x: PyTree, alpha: Scalar) -> PyTree:
 
 
 def over_entries(formula: Callable[..., Array], x: PyTree, lam: PyTree, gamma: PyTree) -> PyTree:
-    return jax.tree.map(formula, x, checks.fit(lam, x, "lam"), checks.fit(gamma, x, "gamma"))
+    return jax.tree.map(formula, x, shapes.fit(lam, x, "lam"), shapes.fit(gamma, x, "gamma"))
 
 
 def _taper(size: Array, knee: Array, alpha: Scalar, convex_until: Array) -> Array:

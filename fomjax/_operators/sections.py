@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import coarsest_epsilon, flatten_like, on_moduli
@@ -25,7 +25,7 @@ def require_nonempty(
         return
     with jax.ensure_compile_time_eval():
         named = {"a": a, "lower": lower, "upper": upper}
-        parts = [jax.tree.leaves(checks.fit(v, x, key)) for key, v in named.items()]
+        parts = [jax.tree.leaves(shapes.fit(v, x, key)) for key, v in named.items()]
     reach, size = np.zeros(2), np.zeros(2)
     for leaf, *part in zip(jax.tree.leaves(x), *parts, strict=True):
         slope, low, high = np.broadcast_arrays(*(np.asarray(v, float) for v in part))
@@ -53,7 +53,7 @@ def _section(
 def section(
     x: PyTree, a: PyTree, b: Array, lower: PyTree, upper: PyTree, *, equality: bool, name: str = "b"
 ) -> PyTree:
-    checks.require_shaped_as(a, x, "a")
+    shapes.require_as(a, x, "a")
     require_nonempty(x, a, b, lower, upper, equality, name)
     return _section(x, a, b, lower, upper, equality)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.node import Node
 from fomjax._base.scalars import finite_or_zero
 from fomjax._base.tree import Scalar, Vector
@@ -44,10 +44,10 @@ class Constraints(Node):
         def from_jacobian(x: Vector, i: Array) -> Vector:
             rows, jacobian = jnp.shape(c._value(x.tree)), c._grad(x.tree)
             expected = jax.tree.map(lambda leaf: jnp.zeros(rows + leaf.shape), x.tree)
-            if not checks.same_shapes(jacobian, expected):
+            if not shapes.are_same(jacobian, expected):
                 raise ValueError(
                     f"its Jacobian must have one row for each constraint, so shape "
-                    f"{checks.shapes(expected)}, got {checks.shapes(jacobian)}"
+                    f"{shapes.of(expected)}, got {shapes.of(jacobian)}"
                 )
             row = jax.tree.map(
                 lambda J, v: jnp.asarray(J).reshape(-1, *v.shape)[i], jacobian, x.tree

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Vector
 from fomjax._oracles import user
 from fomjax._oracles.linear import check_maps
@@ -56,10 +56,10 @@ def _rows_first(
         raise user.Misfit(f"{name} must return one real array if it supplies its Jacobian")
     jacobian = checks.as_tree(jacobian, f"the Jacobian of {name}")
     wanted = jax.tree.map(lambda v: jax.ShapeDtypeStruct(value.shape + v.shape, v.dtype), x.tree)
-    if not checks.same_shapes(jacobian, wanted):
+    if not shapes.are_same(jacobian, wanted):
         raise user.Misfit(
-            f"the Jacobian of {name} must have shape {checks.shapes(wanted)}, with one row for "
-            f"each entry of {name}, got {checks.shapes(jacobian)}"
+            f"the Jacobian of {name} must have shape {shapes.of(wanted)}, with one row for "
+            f"each entry of {name}, got {shapes.of(jacobian)}"
         )
 
     def adjoint(w: Vector) -> Vector:

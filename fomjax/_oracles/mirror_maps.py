@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fomjax._base import checks, control, tree
+from fomjax._base import checks, control, shapes, tree
 from fomjax._base.node import Node
 from fomjax._base.scalars import divide
 from fomjax._base.tree import PyTree, Scalar, Vector
@@ -92,7 +92,7 @@ class Ball(Euclidean):
         return math.sqrt(2) * self.size
 
     def least_linear(self, d: Vector, x: Vector) -> Array:
-        center = Vector(checks.fit(self.center, x.tree, "center"))
+        center = Vector(shapes.fit(self.center, x.tree, "center"))
         return tree.inner(d, center - x) - self.size * tree.norm(d)
 
 
@@ -103,7 +103,7 @@ class Box(Euclidean):
 
     def _corners(self, x: Vector) -> list[Vector]:
         """The two corners, seen from x."""
-        return [Vector(checks.fit(v, x.tree, "bounds")) - x for v in (self.lower, self.upper)]
+        return [Vector(shapes.fit(v, x.tree, "bounds")) - x for v in (self.lower, self.upper)]
 
     def radius(self, like: Vector) -> Scalar:
         lower, upper = self._corners(tree.zeros_like(like))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax._base import checks, control, tree
+from fomjax._base import control, shapes, tree
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._terms.function import SCALAR_SHAPES, Function, as_function, nonconvex_entry
 from fomjax._tracing.capture import Oracle
@@ -72,7 +72,7 @@ def _explained(error: Exception, name: str, examples: tuple[PyTree, ...]) -> Exc
         takes = "(x, alpha)" if name.startswith("the prox") else "one argument"
         return TypeError(f"{name} is called with {takes}: {cause}")
     is_type = isinstance(error, TypeError | AttributeError) and "shape" not in cause
-    point = checks.shapes(getattr(examples[0], "tree", examples[0]))
+    point = shapes.of(getattr(examples[0], "tree", examples[0]))
     cause = f"it has no key {cause}" if isinstance(error, KeyError) else cause
     message = f"{name} fails at a point of shape {point}, as set by x0: {cause}"
     return TypeError(message) if is_type else ValueError(message)
@@ -87,8 +87,7 @@ def scalar(value: Any, name: str, like: Vector) -> Array:
     is_array = isinstance(value, jax.Array | np.ndarray | np.generic | numbers.Number)
     if not is_array or np.shape(value) not in SCALAR_SHAPES:
         raise Misfit(
-            f"{name} must return a scalar, got shape {checks.shapes(value)}: reduce it, as with "
-            "jnp.sum"
+            f"{name} must return a scalar, got shape {shapes.of(value)}: reduce it, as with jnp.sum"
         )
     if jnp.iscomplexobj(value):
         raise Misfit(f"{name} must return a real number, got a complex one: take jnp.real")
@@ -105,10 +104,8 @@ def same_space(result: PyTree, name: str, like: Vector, *, project: bool = False
 
     With `project`, it is a gradient or an adjoint, whose real part serves a real variable.
     """
-    if not checks.same_shapes(result, like.tree):
-        raise Misfit(
-            f"{name} must keep the shape {checks.shapes(like.tree)}, got {checks.shapes(result)}"
-        )
+    if not shapes.are_same(result, like.tree):
+        raise Misfit(f"{name} must keep the shape {shapes.of(like.tree)}, got {shapes.of(result)}")
 
     def convert(leaf: Any, partner: Any) -> Array:
         if jnp.iscomplexobj(leaf) and not jnp.iscomplexobj(partner):

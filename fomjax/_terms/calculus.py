@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import coarsest_epsilon, tolerance, with_value
@@ -70,7 +70,7 @@ class Shifted(Derived):
         self._f, self._b = f, inputs.data(b, "b")
 
     def _offset(self, x: PyTree) -> Vector:
-        return Vector(checks.fit(self._b, x, "b"))
+        return Vector(shapes.fit(self._b, x, "b"))
 
     def _value(self, x: PyTree) -> Array:
         y = (Vector(x) - self._offset(x)).tree
@@ -100,7 +100,7 @@ class Tilted(Derived):
         self._f, self._c = f, inputs.data(c, "c")
 
     def _slope(self, x: PyTree) -> Vector:
-        return Vector(checks.fit(self._c, x, "c"))
+        return Vector(shapes.fit(self._c, x, "c"))
 
     def _value(self, x: PyTree) -> Array:
         return self._f._value(x) + tree.inner(self._slope(x).tree, x)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax._base import checks, host, tree, variables
+from fomjax._base import checks, host, shapes, tree, variables
 from fomjax._base.control import full_precision, is_split, origin
 from fomjax._base.node import Node, hold, snapshot
 from fomjax._base.tree import PyTree, Scalar
@@ -153,7 +153,7 @@ class Dense(BuiltIn):
         self.matrix = matrix
 
     def _forward(self, x: PyTree) -> Array:
-        checks.require_columns(self.matrix.shape, x)
+        shapes.require_columns(self.matrix.shape, x)
         return self.matrix @ x
 
     def _adjoint(self, y: PyTree, like: PyTree) -> Array:
@@ -172,7 +172,7 @@ class Sparse(BuiltIn):
         self.values, self.rows, self.columns, self.shape = values, rows, columns, shape
 
     def _forward(self, x: PyTree) -> Array:
-        checks.require_columns(self.shape, x)
+        shapes.require_columns(self.shape, x)
         return _gather_and_add(self.values, x, self.columns, self.rows, self.shape[0])
 
     def _adjoint(self, y: PyTree, like: PyTree) -> Array:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from fomjax._base import checks, control, tree
+from fomjax._base import checks, control, shapes, tree
 from fomjax._base.tree import PyTree
 
 Map = Callable[[PyTree], PyTree]
@@ -40,7 +40,7 @@ def apply_pair(forward: Map, adjoint: Map, x: PyTree, like: PyTree = None) -> Py
     traced, image = jax.make_jaxpr(lambda x: forward(x), return_shape=True)(x)
     if not any(_foreign_calls(traced.jaxpr)):
         return forward(x)
-    fits = like is not None and checks.same_shapes(image, like)
+    fits = like is not None and shapes.are_same(image, like)
     as_taken = lambda image: tree.cast_like(image, like) if fits else image
     axes = control.varying_axes((x, traced.out_avals))
     x = control.vary(x, axes)
@@ -52,9 +52,9 @@ def apply_pair(forward: Map, adjoint: Map, x: PyTree, like: PyTree = None) -> Py
 
     def flat_transpose(leaves: list[Array]) -> list[Array]:
         back = adjoint(tree.conjugate(jax.tree.unflatten(codomain, leaves)))
-        if not checks.same_shapes(back, x):
+        if not shapes.are_same(back, x):
             raise ValueError(
-                f"the adjoint must keep the shape {checks.shapes(x)}, got {checks.shapes(back)}"
+                f"the adjoint must keep the shape {shapes.of(x)}, got {shapes.of(back)}"
             )
         return control.vary(jax.tree.leaves(tree.cast_like(tree.conjugate(back), x)), axes)
 

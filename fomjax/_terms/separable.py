@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Vector
 from fomjax._terms.calculus import Derived
 from fomjax._terms.function import INHERITED, Function
@@ -32,7 +32,7 @@ class Separable(Function):
             parts = self._structure.flatten_up_to(x)
         except (TypeError, ValueError):
             raise ValueError(
-                f"x has shape {checks.shapes(x)} but the separable function has the structure "
+                f"x has shape {shapes.of(x)} but the separable function has the structure "
                 f"{self._structure}: x needs one part in the place of each function"
             ) from None
         return list(zip(self._terms, parts, strict=True))
@@ -104,11 +104,11 @@ class Along(Derived):
         leaves = jax.tree.leaves(x)
         rank = leaves[0].ndim
         if not -rank <= self._axis < rank:
-            raise ValueError(f"axis is {self._axis} but x has shape {checks.shapes(x)}")
+            raise ValueError(f"axis is {self._axis} but x has shape {shapes.of(x)}")
         axis = self._axis % rank
         if len({(v.ndim, v.shape[:axis], v.shape[axis + 1 :]) for v in leaves}) > 1:
             raise ValueError(
-                f"x has shape {checks.shapes(x)}: its arrays must agree off axis {self._axis}"
+                f"x has shape {shapes.of(x)}: its arrays must agree off axis {self._axis}"
             )
 
         def on_slice(weight: Array | None, part: PyTree) -> PyTree:

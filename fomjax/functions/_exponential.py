@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree
 from fomjax._operators import exponential
 from fomjax._operators.common import inputs
@@ -79,14 +79,14 @@ def _poisson_value(x: PyTree, y: PyTree) -> Array:
         outside = (v < 0) | ((v == 0) & (y > 0))
         return jnp.where(outside, jnp.inf, v) - y * jnp.log(jnp.where(v <= 0, 1, v))
 
-    return tree.total(_each(loss, x, checks.fit(y, x, "y")))
+    return tree.total(_each(loss, x, shapes.fit(y, x, "y")))
 
 
 def _poisson_grad(x: PyTree, y: PyTree) -> PyTree:
     def slope(v: Array, y: Array) -> Array:
         return jnp.where(v < 0, jnp.nan, 1 - y / jnp.where((v == 0) & (y == 0), 1, v))
 
-    return _each(slope, x, checks.fit(y, x, "y"))
+    return _each(slope, x, shapes.fit(y, x, "y"))
 
 
 _POISSON = Recipe(

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, control, tree
+from fomjax._base import checks, control, shapes, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators import ridge
 from fomjax._operators.common import inputs
@@ -26,19 +26,19 @@ def _by_sample(weights: PyTree, z: PyTree) -> PyTree:
         return jax.tree.map(pad, part)
 
     try:
-        return checks.fit(jax.tree.map(align, weights, z), z, "weights")
+        return shapes.fit(jax.tree.map(align, weights, z), z, "weights")
     except ValueError:
         raise ValueError(
-            f"weights has shape {checks.shapes(weights)} but Ax has shape {checks.shapes(z)}: "
+            f"weights has shape {shapes.of(weights)} but Ax has shape {shapes.of(z)}: "
             "give one weight for each row of Ax, or for each entry"
         ) from None
 
 
 def _entrywise(formula: Any, x: PyTree, b: PyTree, weights: PyTree, image: bool) -> PyTree:
     if image:
-        checks.require_shaped_as(b, x, "b", "Ax")
-    weights = _by_sample(weights, x) if image else checks.fit(weights, x, "weights")
-    return jax.tree.map(formula, x, checks.fit(b, x, "b"), weights)
+        shapes.require_as(b, x, "b", "Ax")
+    weights = _by_sample(weights, x) if image else shapes.fit(weights, x, "weights")
+    return jax.tree.map(formula, x, shapes.fit(b, x, "b"), weights)
 
 
 def _distance_value(x: PyTree, b: PyTree, weights: PyTree, image: bool = False) -> Array:
@@ -91,7 +91,7 @@ def _map_onto(A: Any, **by_sample: PyTree) -> LinearMap:
         for name, rows in by_sample.items():
             if not isinstance(rows, jax.Array) or rows.shape[:1] not in ((), shape[:1]):
                 raise ValueError(
-                    f"{name} has shape {checks.shapes(rows)} but A has shape {shape}: "
+                    f"{name} has shape {shapes.of(rows)} but A has shape {shape}: "
                     f"{name} needs one row for each row of A"
                 )
     return A
@@ -108,7 +108,7 @@ class _DenseLeastSquares(Composed):
 
     def _prox(self, x: PyTree, alpha: Scalar) -> PyTree:
         A, (b, weights) = self._A.matrix, self._f._parameters
-        checks.require_columns(A.shape, x)
+        shapes.require_columns(A.shape, x)
         jax.eval_shape(self._value, x)  # which refuses a b or weights that do not fit Ax
         if (factors := _FACTORS.get(self)) is None:
             factors = checks.compute(ridge.factor, A, b, weights)
@@ -154,14 +154,14 @@ def _on_margins(formula: Any, z: PyTree, y: PyTree) -> PyTree:
     that derivatives of every order are right at m = 0.
     """
     checks.require_real(z, "Ax")
-    checks.require_shaped_as(y, z, "y", "Ax")
+    shapes.require_as(y, z, "y", "Ax")
 
     def apply(score: Array, label: Array) -> Array:
         margin = label * score
         wrong = margin < 0
         return formula(label, margin, wrong, jnp.exp(jnp.where(wrong, margin, -margin)))
 
-    return jax.tree.map(apply, z, checks.fit(y, z, "y", "Ax"))
+    return jax.tree.map(apply, z, shapes.fit(y, z, "y", "Ax"))
 
 
 def _weighted(terms: PyTree, weights: PyTree) -> PyTree:

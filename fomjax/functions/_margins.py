@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import modulus, phase
@@ -42,7 +42,7 @@ def hinge() -> Function:
 def _pinball_value(x: PyTree, q: PyTree) -> Array:
     checks.require_real(x, "x")
     loss = lambda v, q: jnp.where(v < 0, 1 - q, q) * modulus(v)
-    return tree.total(jax.tree.map(loss, x, checks.fit(q, x, "q")))
+    return tree.total(jax.tree.map(loss, x, shapes.fit(q, x, "q")))
 
 
 def _pinball_prox(x: PyTree, q: PyTree, alpha: Scalar) -> PyTree:
@@ -52,7 +52,7 @@ def _pinball_prox(x: PyTree, q: PyTree, alpha: Scalar) -> PyTree:
         lower, upper = alpha * (q - 1), alpha * q
         return jnp.where((lower < v) & (v < upper), 0, v - jnp.where(v >= upper, upper, lower))
 
-    return jax.tree.map(prox, x, checks.fit(q, x, "q"))
+    return jax.tree.map(prox, x, shapes.fit(q, x, "q"))
 
 
 _PINBALL = Recipe("pinball", _pinball_value, _pinball_prox, entrywise=True)
@@ -82,12 +82,12 @@ def _huber_value(x: PyTree, delta: PyTree) -> Array:
         size = modulus(v)
         return jnp.where(size < delta, jnp.real(v * jnp.conj(v)) / 2, delta * (size - delta / 2))
 
-    return tree.total(jax.tree.map(loss, x, checks.fit(delta, x, "delta")))
+    return tree.total(jax.tree.map(loss, x, shapes.fit(delta, x, "delta")))
 
 
 def _huber_grad(x: PyTree, delta: PyTree) -> PyTree:
     slope = lambda v, delta: jnp.where(jnp.abs(v) < delta, v, delta * phase(v))
-    return jax.tree.map(slope, x, checks.fit(delta, x, "delta"))
+    return jax.tree.map(slope, x, shapes.fit(delta, x, "delta"))
 
 
 def _huber_prox(x: PyTree, delta: PyTree, alpha: Scalar) -> PyTree:
@@ -95,7 +95,7 @@ def _huber_prox(x: PyTree, delta: PyTree, alpha: Scalar) -> PyTree:
         inner = v / (1 + alpha)
         return jnp.where(jnp.abs(inner) < delta, inner, v - alpha * delta * phase(v))
 
-    return jax.tree.map(prox, x, checks.fit(delta, x, "delta"))
+    return jax.tree.map(prox, x, shapes.fit(delta, x, "delta"))
 
 
 _HUBER = Recipe(

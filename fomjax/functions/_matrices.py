@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators import eigenvalues as eigen
 from fomjax._operators import factored
@@ -48,7 +48,7 @@ def quadratic(A: Any, b: Any) -> Function:
 
 
 def _norm2_linear_value(x: Array, A: Array, *_: Array) -> Array:
-    checks.require_columns(A.shape, x)
+    shapes.require_columns(A.shape, x)
     return tree.norm(A @ x)
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs
 from fomjax._operators.common.pieces import flatten, modulus
@@ -65,9 +65,7 @@ def sorted_l1(weights: PyTree) -> Function:
 def _signals(x: PyTree) -> PyTree:
     checks.require_real(x, "x")
     if not all(leaf.ndim for leaf in jax.tree.leaves(x)):
-        raise ValueError(
-            f"x must have an axis to take differences along, got shape {checks.shapes(x)}"
-        )
+        raise ValueError(f"x must have an axis to take differences along, got shape {shapes.of(x)}")
     return x
 
 
@@ -104,7 +102,7 @@ class ForwardDifferences(BuiltIn):
 
     def _axes_of(self, x: PyTree) -> list[int]:
         if not isinstance(x, jax.Array) or not x.size:
-            raise ValueError(f"x must be one array with entries, got shape {checks.shapes(x)}")
+            raise ValueError(f"x must be one array with entries, got shape {shapes.of(x)}")
         axes = [axis % x.ndim for axis in self.axes if -x.ndim <= axis < x.ndim]
         if len(set(axes)) < len(self.axes):
             raise ValueError(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators import entrywise, euclidean, largest
 from fomjax._operators.common import inputs
@@ -22,7 +22,7 @@ def zero() -> Function:
 
 
 def _l1_value(x: PyTree, weights: PyTree = 1.0) -> Array:
-    weights = checks.fit(weights, x, "weights")
+    weights = shapes.fit(weights, x, "weights")
     return tree.total(jax.tree.map(lambda v, w: w * modulus(v), x, weights))
 
 
@@ -40,7 +40,7 @@ def l1(weights: PyTree = 1.0) -> Function:
 
 
 def _elastic(formula: Any, x: PyTree, l1: PyTree, l2: PyTree) -> PyTree:
-    return jax.tree.map(formula, x, checks.fit(l1, x, "l1"), checks.fit(l2, x, "l2"))
+    return jax.tree.map(formula, x, shapes.fit(l1, x, "l1"), shapes.fit(l2, x, "l2"))
 
 
 def _elastic_value(x: PyTree, l1: PyTree, l2: PyTree) -> Array:

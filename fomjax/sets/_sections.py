@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import shapes, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators import sections
 from fomjax._operators.common import inputs
@@ -19,7 +19,7 @@ from fomjax.sets._simple import in_box
 def _in_section(
     x: PyTree, a: PyTree, b: Array, lower: PyTree, upper: PyTree, *, equality: bool
 ) -> Array:
-    terms = jax.tree.map(jnp.multiply, checks.fit(a, x, "a"), x)
+    terms = jax.tree.map(jnp.multiply, shapes.fit(a, x, "a"), x)
     excess, size = tree.total(terms) - b, tree.total(jax.tree.map(jnp.abs, terms))
     # The search accepts `tolerance` relative to size + |b|, and this sum is rounded differently.
     on_cut = (jnp.abs(excess) if equality else excess) - 2.5 * tolerance(x) * size <= 0
@@ -83,7 +83,7 @@ def l1_ball(radius: Scalar = 1.0) -> Set:
 
 
 def _in_l1ball_box(x: PyTree, weights: PyTree, radius: Array, upper: PyTree) -> Array:
-    weights = checks.fit(weights, x, "weights")
+    weights = shapes.fit(weights, x, "weights")
     return _in_section(jax.tree.map(jnp.abs, x), weights, radius, 0.0, upper, equality=False)
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree, variables
+from fomjax._base import checks, shapes, tree, variables
 from fomjax._base.node import hold
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators import entrywise, euclidean
@@ -55,7 +55,7 @@ def nonnegative() -> Set:
 
 def _onto_point(x: PyTree, b: PyTree) -> PyTree:
     # Adding to zeros of x gives the result its shape and its precision.
-    return jax.tree.map(lambda v, c: jnp.zeros_like(v) + c, x, checks.fit(b, x, "b"))
+    return jax.tree.map(lambda v, c: jnp.zeros_like(v) + c, x, shapes.fit(b, x, "b"))
 
 
 _POINT = set_recipe(
@@ -73,7 +73,7 @@ def point(b: PyTree) -> Set:
 
 
 def _in_ball(x: PyTree, radius: Array, center: PyTree) -> Array:
-    distance = tree.norm((Vector(x) - Vector(checks.fit(center, x, "center"))).tree)
+    distance = tree.norm((Vector(x) - Vector(shapes.fit(center, x, "center"))).tree)
     rounding = tolerance(x) * radius + 2 * coarsest_epsilon(x) * tree.norm(x)
     return distance - radius < rounding + jnp.finfo(distance.dtype).tiny
 
@@ -102,9 +102,9 @@ def lorentz() -> Set:
 def _by_user(x: PyTree, project: Callable[[PyTree], PyTree]) -> PyTree:
     nearest = variables.variables_in(project(variables.whole(x)), x)
     nearest = checks.as_tree(nearest, "the result of project")
-    if not checks.same_shapes(nearest, x):
+    if not shapes.are_same(nearest, x):
         raise ValueError(
-            f"project returned shape {checks.shapes(nearest)} for x of shape {checks.shapes(x)}: "
+            f"project returned shape {shapes.of(nearest)} for x of shape {shapes.of(x)}: "
             "it must keep the shape"
         )
     return nearest

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from fomjax._base import checks
+from fomjax._base import checks, shapes
 
 
 @pytest.mark.parametrize(
@@ -34,7 +34,7 @@ def test_any_array_becomes_one_floating_array(value):
 def test_containers_of_arrays_stay_pytrees():
     Pair = collections.namedtuple("Pair", "first second")
     tree = checks.as_tree({"a": Pair([1, 2], 3), "b": [np.ones(2), np.ones(3)]}, "x")
-    assert checks.shapes(tree) == {"a": Pair((2,), ()), "b": [(2,), (3,)]}
+    assert shapes.of(tree) == {"a": Pair((2,), ()), "b": [(2,), (3,)]}
 
 
 def test_large_integers_do_not_wrap_in_float32():
@@ -52,7 +52,7 @@ def test_large_integers_do_not_wrap_in_float32():
         (lambda: checks.as_count(2.5, "n"), TypeError, "n must be a whole number"),
         (lambda: checks.as_count(0, "n", 1), ValueError, "n must be at least 1"),
         (lambda: jax.jit(lambda n: checks.as_count(n, "n"))(2), TypeError, "mark it static"),
-        (lambda: checks.fit(jnp.ones(2), jnp.ones((2, 1)), "b"), ValueError, r"\(2,\).*\(2, 1\)"),
+        (lambda: shapes.fit(jnp.ones(2), jnp.ones((2, 1)), "b"), ValueError, r"\(2,\).*\(2, 1\)"),
     ],
 )
 def test_errors_name_the_argument(call, error, message):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from fomjax._base import checks
+from fomjax._base import shapes
 
 _AXIS = "instances"
 _SMALL = 1024
@@ -53,7 +53,7 @@ def shard_vmap(
         if len(sizes) != 1:
             raise ValueError(
                 f"in_axes={in_axes} must pick axes of one size from arguments of shapes "
-                f"{checks.shapes(args)}"
+                f"{shapes.of(args)}"
             )
         (count,) = sizes
         if count == 0:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from fomjax._base import checks
+from fomjax._base import checks, shapes
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common.pieces import flatten
 
@@ -26,7 +26,7 @@ def vector(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """`flatten`, for an operator that needs at least one entry."""
     flat, restore = flatten(x)
     if not flat.size:
-        raise ValueError(f"x must have at least one entry, got shape {checks.shapes(x)}")
+        raise ValueError(f"x must have at least one entry, got shape {shapes.of(x)}")
     return flat, restore
 
 
@@ -98,7 +98,7 @@ def bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
         low, high = (v.reshape((1,) * (rank - v.ndim) + v.shape) for v in (low, high))
         return (low <= high) & (low < np.inf) & (high > -np.inf)
 
-    pairs = checks.paired(lower, upper, "lower", "upper")
+    pairs = shapes.paired(lower, upper, "lower", "upper")
     valid = checks.all_of(checks.require(ordered, message, *pair) for pair in pairs)
     return checks.nan_unless(valid, lower), upper
 
@@ -116,7 +116,7 @@ def rank_within(k: Array, count: int, things: str) -> Array:
 def matrix(X: PyTree, name: str, *, square: bool = False) -> Array:
     if not isinstance(X, jax.Array) or X.ndim != 2 or (square and X.shape[0] != X.shape[1]):
         raise ValueError(
-            f"{name} must be a {'square' if square else '2-D'} matrix, got shape {checks.shapes(X)}"
+            f"{name} must be a {'square' if square else '2-D'} matrix, got shape {shapes.of(X)}"
         )
     if not X.size:
         raise ValueError(f"{name} must have at least one entry, got shape {X.shape}")

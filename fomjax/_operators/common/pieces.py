@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fomjax._base import checks, control, tree
+from fomjax._base import control, shapes, tree
 from fomjax._base.control import full_precision
 from fomjax._base.tree import PyTree, Scalar
 
@@ -56,7 +56,7 @@ def flatten_like(parameter: PyTree, x: PyTree, name: str) -> Array:
     """A parameter as one number, or as a vector that lines up with `flatten(x)`."""
     if isinstance(parameter, jax.Array) and parameter.ndim == 0:
         return parameter
-    parts = checks.fit(parameter, x, name)
+    parts = shapes.fit(parameter, x, name)
     return flatten(jax.tree.map(lambda p, leaf: jnp.broadcast_to(p, leaf.shape), parts, x))[0]
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.scalars import finite_or_zero
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._operators import factored
@@ -82,7 +82,7 @@ def flat(v: PyTree) -> Array:
 
 
 def _spread(parameter: PyTree, x: PyTree) -> Array:
-    fitted = checks.fit(parameter, x, "a parameter")
+    fitted = shapes.fit(parameter, x, "a parameter")
     return flat(jax.tree.map(lambda p, leaf: jnp.broadcast_to(p, leaf.shape), fitted, x))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, shapes, tree
 from fomjax._base.tree import PyTree, Scalar, Vector
 from fomjax._components.line_search import Backtracking, step_rule
 from fomjax._engine.options import Callback, Options, spell_checked
@@ -24,9 +24,9 @@ def _dual_start(y0: PyTree, like: Vector) -> Vector:
         return like
     y0 = checks.as_tree(y0, "y0")
     checks.require_finite(y0, "y0")
-    if not checks.same_shapes(y0, like.tree):
+    if not shapes.are_same(y0, like.tree):
         raise ValueError(
-            f"y0 must have the shape {checks.shapes(like.tree)} of Ax, got {checks.shapes(y0)}"
+            f"y0 must have the shape {shapes.of(like.tree)} of Ax, got {shapes.of(y0)}"
         )
     return jax.tree.map(jnp.add, like, tree.cast_like(Vector(y0), like))
 
