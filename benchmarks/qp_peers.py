@@ -16,12 +16,19 @@ from jax import Array
 
 from benchmarks import peers, qp
 from benchmarks.method import EXACT, TOLERANCES, Form, Run, jax_form
+from fomjax._base import lapack
 
 QPAX_ITERATIONS = tuple(range(6, 31))
 """Below a `solver_tol` of 1e-6 it runs to its `max_iter`, so that is what is searched."""
 QPAX_TOL = 1e-9
 QPAX_KAPPA = {"e": 1e-9, "i": 1e-15}
 """It smooths the gradients. For each back end, this left the least error."""
+
+
+def qpax_ways() -> tuple[str, ...]:
+    """On a CPU `vmap` is the slower way, and its batches of LAPACK calls can deadlock."""
+    may_hang = lapack.MAY_DEADLOCK and jax.default_backend() == "cpu"
+    return ("lax.map",) if may_hang else ("lax.map", "vmap")
 
 
 def _on_standard(form: Form) -> Form:

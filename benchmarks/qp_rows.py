@@ -56,7 +56,7 @@ def _peers() -> list[Form]:
         *(
             qp_peers.qpax(how, by)
             for by in ("max_iter", "solver_tol")
-            for how in ("lax.map", "vmap")
+            for how in qp_peers.qpax_ways()
         ),
         *map(qp_peers.osqp, (False, True)),
         qp_peers.piqp(),
@@ -73,15 +73,13 @@ def b10(tiny: bool) -> tuple[qp.Programs, list[Form]]:
 
 
 def b11(tiny: bool) -> tuple[qp.Programs, list[Form]]:
-    # Under vmap qpax is slower in every row, and with the back end "e" it hangs on two cores.
-    ways = ("lax.map", "i"), ("vmap", "i"), ("lax.map", "e")
-    theirs = (qp_peers.qpax_gradient(*way) for way in ways)
+    theirs = (qp_peers.qpax_gradient(how, end) for how in qp_peers.qpax_ways() for end in "ie")
     forms = [*_ours(_gradient), *theirs]
     return qp.Gradients(*qp.dense(tiny).arrays), forms
 
 
 def b9_first_call(tiny: bool) -> tuple[qp.Programs, list[Form]]:
-    return qp.control(tiny), [_ours(_control)[0], *map(qp_peers.qpax, ("lax.map", "vmap"))]
+    return qp.control(tiny), [_ours(_control)[0], *map(qp_peers.qpax, qp_peers.qpax_ways())]
 
 
 def _section(name: str, what: str, workload: Any, targets: list[Target], settings: Settings) -> Any:

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from fomjax._base import checks, control, shapes, tree
+from fomjax._base import checks, control, lapack, shapes, tree
 from fomjax._base.control import full_precision
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators.common import inputs, semidefinite
@@ -111,7 +110,7 @@ def prox_quadratic(x: PyTree, A: Any, b: Any, alpha: Scalar) -> Array:
 
 @jax.custom_jvp
 def _qr(A: Array) -> tuple[Array, Array]:
-    Q, R = jnp.linalg.qr(A)
+    Q, R = lapack.factor(jnp.linalg.qr, A)
     return Q, R
 
 
@@ -120,7 +119,7 @@ def _qr(A: Array) -> tuple[Array, Array]:
 def _qr_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     """JAX's own rule multiplies at the default precision, which on accelerators is reduced."""
     Q, R = _qr(*primals)
-    Y = solve_triangular(R.T, tangents[0].T, lower=True).T
+    Y = lapack.solve_lower(R.T, tangents[0].T).T
     M = adjoint(Q) @ Y
     # Q*·dQ is skew-Hermitian, and dR·R⁻¹ is upper triangular with a real diagonal.
     upper = jnp.triu(M + adjoint(M)) * (1 - jnp.eye(len(R), dtype=R.dtype) / 2)
@@ -133,7 +132,7 @@ def _orthonormalise(A: Array) -> tuple[Array, Array, Array]:
     Q, R = _qr(adjoint(A))
     # Scaling a row changes neither the rank nor the accuracy of the factors.
     safe, finite = finite_part(R / jnp.max(jnp.abs(R), axis=0, keepdims=True))
-    values = jnp.linalg.svd(safe, compute_uv=False)
+    values = lapack.factor(jnp.linalg.svd, safe, compute_uv=False)
     return adjoint(Q), R, finite & (values[-1] > 4 * tree.epsilon(A) * len(A) ** 0.5 * values[0])
 
 
@@ -149,7 +148,7 @@ def _row_space(A: Array) -> tuple[Array, Array]:
 @jax.jit
 def _coordinates(R: Array, b: Array) -> Array:
     b = b.astype(jnp.result_type(R, b)) if b.ndim else b * jnp.ones(len(R), R.dtype)
-    return solve_triangular(adjoint(R).astype(b.dtype), b, lower=True)
+    return lapack.solve_lower(adjoint(R).astype(b.dtype), b)
 
 
 def affine_parameters(A: Any, b: Any) -> tuple[Array, Array, Array]:
@@ -191,7 +190,7 @@ def proj_affine_set(x: PyTree, A: Any, b: Any) -> Array:
 
 @jax.jit
 def _principal_axes(R: Array) -> tuple[Array, Array, Array, Array]:
-    vectors, values, _ = jnp.linalg.svd(finite_part(R)[0])
+    vectors, values, _ = lapack.factor(jnp.linalg.svd, finite_part(R)[0])
     return R / values[0], values / values[0], vectors, values[0]
 
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, lapack, tree
 from fomjax._base.control import full_precision
 from fomjax._base.tree import Scalar
 from fomjax._operators.common.pieces import adjoint, vary_alike
@@ -48,7 +48,7 @@ def _has_own_columns(weights: Array) -> bool:
 
 def _svd(A: Array) -> tuple[Array, Array, Array]:
     by = lambda algorithm: functools.partial(
-        lax.linalg.svd, full_matrices=False, algorithm=algorithm
+        lapack.factor, lax.linalg.svd, full_matrices=False, algorithm=algorithm
     )
     if min(A.shape) not in _BY_QR_ITERATION or tree.real_dtype(A).itemsize == 8:
         return by(None)(A)

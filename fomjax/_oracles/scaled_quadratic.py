@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from fomjax._base import control
+from fomjax._base import control, lapack
 from fomjax._base.tree import Vector
 from fomjax._operators import factored
 from fomjax._operators.common.spectral import finite_part
@@ -33,7 +33,7 @@ def is_dense_quadratic(f: Any, like: Vector) -> bool:
 
 
 def _factor(layout: Layout, leaves: list[Any]) -> tuple[Array, Array]:
-    values, vectors = jnp.linalg.eigh(finite_part(layout.unpack(leaves))[0])
+    values, vectors = lapack.factor(jnp.linalg.eigh, finite_part(layout.unpack(leaves))[0])
     return jnp.maximum(values, 0), vectors
 
 

@@ -9,9 +9,9 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax import Array, lax
+from jax import Array
 
-from fomjax._base import checks
+from fomjax._base import checks, lapack
 from fomjax._base.tree import Scalar
 
 Condition = tuple[str, Callable[[Any], Any]]
@@ -80,4 +80,4 @@ def _is_semidefinite(v: Any) -> Any:
     slack = checks.DATA_ROUNDING * (abs(v) ** 2).sum() ** 0.5 + np.finfo(v.dtype).tiny ** 0.5
     if isinstance(v, np.ndarray):
         return np.isfinite(slack) and np.linalg.eigvalsh(v) >= -slack
-    return jnp.isfinite(lax.linalg.cholesky(v + slack * identity, symmetrize_input=False))
+    return jnp.isfinite(lapack.factor(jnp.linalg.cholesky, v + slack * identity))

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import checks, shapes, tree
+from fomjax._base import checks, lapack, shapes, tree
 from fomjax._base.tree import PyTree, Scalar
 from fomjax._operators import eigenvalues as eigen
 from fomjax._operators import factored
@@ -96,7 +96,7 @@ def sum_k_largest_eigenvalues(k: Scalar) -> Function:
 
 def _neg_log_det_value(X: PyTree) -> Array:
     X = hermitian_part(inputs.matrix(X, "X", square=True))
-    value = -2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(X)).real))
+    value = -2 * jnp.sum(jnp.log(jnp.diag(lapack.cholesky(X)).real))
     return checks.nan_unless(tree.all_finite(X), jnp.where(jnp.isnan(value), jnp.inf, value))
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fomjax as fom
 from fomjax import functions, sets
+from fomjax._base import lapack
 from tests.operators.table import quick
 
 INF = np.inf
@@ -208,6 +209,7 @@ def test_nuclear_derivative_at_rank_one_matches_finite_differences():
 
 def test_lapack_never_sees_an_infinite_entry(monkeypatch):
     seen, svd = [], jnp.linalg.svd
+    monkeypatch.setattr(lapack, "MAY_DEADLOCK", False)  # that route traces the call
     monkeypatch.setattr(jnp.linalg, "svd", lambda X, **kw: (seen.append(X), svd(X, **kw))[1])
     with jax.disable_jit():
         assert np.isnan(fom.prox_nuclear([[INF, 1.0], [2.0, 3.0]], 1.0)).all()

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.flatten_util import ravel_pytree
 
-from fomjax._base import control, tree
+from fomjax._base import control, lapack, tree
 from fomjax._base.random import noise_like
 from fomjax._base.tree import Vector
 from fomjax._engine.autodiff.fixed_point import Jacobian, negate_dual, primal
@@ -68,7 +68,7 @@ def _solve(layout: Layout, leaves: list[Any], on_cpu: bool = False) -> tuple[Vec
 
     units = control.vary(jnp.eye(len(c), dtype=c.dtype), control.varying_axes(c))
     (H, B), rho = jax.vmap(column, out_axes=1)(units), eps**-PENALTY
-    L = lax.linalg.cholesky(H + rho * (B.T @ B), symmetrize_input=False)
+    L = lapack.cholesky(H + rho * (B.T @ B))
     inverse = triangular.inverse(L, on_cpu=on_cpu)
     allowed = MARGIN * tolerances(c).error
 

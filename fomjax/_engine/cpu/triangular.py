@@ -9,7 +9,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import control
+from fomjax._base import control, lapack
 
 LARGEST = 128
 """Beyond this order the loop's products leave the cache."""
@@ -27,7 +27,7 @@ def _units(L: Array) -> Array:
 
 
 def _by_library(L: Array) -> Array:
-    return lax.linalg.triangular_solve(L, _units(L), lower=True)
+    return lapack.solve_lower(L, _units(L))
 
 
 def _by_loop(L: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fomjax._base import checks, control, tree
+from fomjax._base import checks, control, lapack, tree
 from fomjax._base.control import full_precision
 from fomjax._operators.common.pieces import adjoint, tolerance, with_value
 from fomjax._operators.common.spectral import finite_part, hermitian_part
@@ -31,13 +31,13 @@ def diagonalise(A: Array, rounding: float) -> tuple[Array, Array, Array, Array, 
     eigenvalue of A itself; and whether rounding accounts for the difference."""
     A = hermitian_part(A)
     safe, finite = finite_part(A)
-    values, vectors = jnp.linalg.eigh(safe)
+    values, vectors = lapack.factor(jnp.linalg.eigh, safe)
     noise = tolerance(A) * values[-1]
     clean = values[0] >= -noise
     # Rounding moves Aᵢⱼ by at most rounding·√(AᵢᵢAⱼⱼ), and n² such errors have a norm of about 2√n
     # times that. Measured against the diagonal, a variable in large units hides no other's fault.
     slack = 2 * len(A) ** 0.5 * rounding * jnp.diag(safe).real + noise
-    rounded = tree.all_finite(jnp.linalg.cholesky(safe + jnp.diag(slack).astype(A.dtype)))
+    rounded = tree.all_finite(lapack.cholesky(safe + jnp.diag(slack).astype(A.dtype)))
     # The gradient uses the matrix and the prox its factors, so both must lose the negative part.
     negative = jnp.where(clean, 0, jnp.minimum(values, 0))
     A -= hermitian_part(vectors @ (negative[:, None] * adjoint(vectors)))
@@ -60,6 +60,6 @@ def diagonalise_on_demand(A: Array, rounding: float) -> tuple[Array, Array, Arra
     fixed, (_, values, vectors, least, _) = lax.stop_gradient(A), diagonalise(A, rounding)
     noise = tolerance(A) * jnp.max(jnp.diag(fixed).real) * jnp.eye(len(A), dtype=A.dtype)
     # LAPACK works by columns, so the transpose is the matrix that needs no reordering.
-    is_clean = jnp.isfinite(lax.linalg.cholesky((fixed + noise).T, symmetrize_input=False)[-1, -1])
+    is_clean = jnp.isfinite(lapack.cholesky((fixed + noise).T)[-1, -1])
     fixed, is_convex = control.lazy_cond(~is_clean, examine, (fixed, is_clean))
     return with_value(A, fixed), values, vectors, least, is_convex

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import checks, tree
+from fomjax._base import checks, lapack, tree
 from fomjax._base.control import full_precision
 from fomjax._base.scalars import divide
 from fomjax._base.tree import PyTree, Scalar
@@ -61,9 +61,9 @@ def finite_part(X: Array) -> tuple[Array, Array]:
 def _factor(X: Array, hermitian: bool) -> _Factors:
     safe, finite = finite_part(X)
     if hermitian:
-        values, V = jnp.linalg.eigh(safe, symmetrize_input=False)
+        values, V = lapack.factor(jnp.linalg.eigh, safe, symmetrize_input=False)
         return checks.nan_unless(finite, _Factors(values, V, None))
-    U, values, Vh = jnp.linalg.svd(safe, full_matrices=False)
+    U, values, Vh = lapack.factor(jnp.linalg.svd, safe, full_matrices=False)
     return checks.nan_unless(finite, _Factors(values[::-1], adjoint(Vh[::-1]), U[:, ::-1]))
 
 
@@ -213,8 +213,9 @@ def on_singular_values(f: VectorMap, X: PyTree, *parameters: Scalar) -> Array:
 def _spectrum(hermitian: bool, X: Array) -> Array:
     safe, finite = finite_part(X)
     if hermitian:
-        return checks.nan_unless(finite, jnp.linalg.eigvalsh(safe, symmetrize_input=False))
-    return checks.nan_unless(finite, jnp.linalg.svd(safe, compute_uv=False)[::-1])
+        values = lapack.factor(jnp.linalg.eigvalsh, safe, symmetrize_input=False)
+        return checks.nan_unless(finite, values)
+    return checks.nan_unless(finite, lapack.factor(jnp.linalg.svd, safe, compute_uv=False)[::-1])
 
 
 @_spectrum.defjvp

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from fomjax._base import kernel, tree
+from fomjax._base import kernel, lapack, tree
 from fomjax._base.scalars import divide, first_usable
 from fomjax._base.tree import Vector
 from fomjax._components.scaling import DiagonalScaling, log_sizes
@@ -80,7 +80,7 @@ def _factor(program: Program, *, on_cpu: bool) -> Matrices:
     diagonal = kernel.diagonal(P)
     weights = _weights(diagonal, K * K)
     damping = DAMPING[P.dtype.name] * weights[:, None] * units
-    L = lax.linalg.cholesky(P + damping, symmetrize_input=False)
+    L = lapack.cholesky(P + damping)
     W = triangular.inverse(L, on_cpu=on_cpu)
     C = K @ W.T
     # A row whose norm is out of range would be lost, so it ends the solve.

@@ -13,9 +13,9 @@ from __future__ import annotations
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from fomjax._base import control, kernel, tree
+from fomjax._base import control, kernel, lapack, tree
 from fomjax._base.scalars import finite_or_zero
 from fomjax._base.tree import Scalar, Vector
 from fomjax._components.resuming import LONG_SUMS
@@ -102,7 +102,7 @@ class ProxNewton(Method):
         )
         if self.is_convex:
             return new
-        factor = lax.linalg.cholesky(hessian + jnp.diag(eps**0.5 * scale), symmetrize_input=False)
+        factor = lapack.cholesky(hessian + jnp.diag(eps**0.5 * scale))
         is_indefinite = tree.all_finite((hessian, scale)) & ~tree.all_finite(factor)
         return tree.where(is_indefinite, new._replace(iterate=start, schedule=NEVER), new)
 

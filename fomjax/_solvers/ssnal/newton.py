@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
-from fomjax._base import control, tree
+from fomjax._base import control, lapack, tree
 from fomjax._base.random import noise_like
 from fomjax._base.scalars import divide, first_usable
 from fomjax._base.tree import Map, Vector, ones_like, over, times
@@ -78,8 +77,8 @@ def checked(report: Report, gradient: Any, damping: Array) -> Report:
 
 def solve_dense(matrix: Array, b: Array, damping: Array) -> Array:
     units = jnp.eye(len(b), dtype=b.dtype)
-    factor = lax.linalg.cholesky(matrix * (1 + damping * units), symmetrize_input=False)
-    return cho_solve((factor, True), b)
+    factor = lapack.cholesky(matrix * (1 + damping * units))
+    return lapack.solve_lower(factor, lapack.solve_lower(factor, b), transposed=True)
 
 
 def _flatten(v: Vector) -> Array:
