@@ -211,5 +211,6 @@ def test_a_traced_quadratic_is_checked_without_eigenvalues():
     matrices = np.stack([P - (least[0] + by) * outer for by in (-1.0, 0.0, 1e-8, 1e-3)])
     slope = jax.jit(jax.vmap(lambda P: functions.quadratic(P, 0.0).grad(vectors[:, 0])))
     np.testing.assert_allclose(slope(matrices) @ vectors[:, 0], [1, 0, 0, np.nan], atol=1e-12)
-    entry = slope.lower(matrices).compile().as_text().partition("\nENTRY")[2]
-    assert "potrf" in entry and "syevd" not in entry
+    lines = slope.lower(matrices).compile().as_text().splitlines()
+    depth = lambda call: min(line.count("while/body") for line in lines if f"{call}_ffi" in line)
+    assert depth("syevd") > depth("potrf")  # only within the loop of `lazy_cond`

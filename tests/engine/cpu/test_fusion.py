@@ -34,7 +34,7 @@ def everything(x, A):
             flags.all(),
             flags.any(),
             p.astype("uint32") >> 1,
-            p.astype("int32") >> 1,
+            p.astype("int32") >> 1 << 1,
             lax.bitcast_convert_type(jnp.floor(p), jnp.uint8),
         ),
         ((A @ x) @ A, A.T @ (A @ x), A @ z, x @ x, jax.grad(lambda v: jnp.tanh(v) @ v)(x)),
