@@ -55,7 +55,7 @@ def _in_turn(routine: Callable[..., Any], **options: Any) -> Callable[[Array], A
 
 
 def factor(routine: Callable[..., Any], A: Array, **options: Any) -> Any:
-    """`routine(A, **options)`, such as `jnp.linalg.eigh`, with no derivatives."""
+    """`routine(A, **options)`, with no derivatives. It must take stacks, as `eigh` does."""
     A = lax.stop_gradient(A)
     return _in_turn(routine, **options)(A) if MAY_DEADLOCK else routine(A, **options)
 

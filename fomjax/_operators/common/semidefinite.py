@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from fomjax._base import checks, control, lapack, tree
+from fomjax._base import checks, control, kernel, lapack, tree
 from fomjax._base.control import full_precision
 from fomjax._operators.common.pieces import adjoint, tolerance, with_value
 from fomjax._operators.common.spectral import finite_part, hermitian_part
@@ -44,6 +44,13 @@ def diagonalise(A: Array, rounding: float) -> tuple[Array, Array, Array, Array, 
     return A, jnp.maximum(values, 0), vectors, values[0], finite & (clean | rounded)
 
 
+@functools.partial(jnp.vectorize, signature="(n,n)->()")
+def _has_cholesky_factor(A: Array) -> Array:
+    noise = tolerance(A) * jnp.max(kernel.diagonal(A).real) * jnp.eye(len(A), dtype=A.dtype)
+    # LAPACK works by columns, so the transpose is the matrix that needs no reordering.
+    return jnp.isfinite(lax.linalg.cholesky((A + noise).T, symmetrize_input=False)[-1, -1])
+
+
 @full_precision()
 @functools.partial(jax.jit, static_argnums=1)
 def diagonalise_on_demand(A: Array, rounding: float) -> tuple[Array, Array, Array, Array, Array]:
@@ -58,8 +65,6 @@ def diagonalise_on_demand(A: Array, rounding: float) -> tuple[Array, Array, Arra
 
     A = hermitian_part(A)
     fixed, (_, values, vectors, least, _) = lax.stop_gradient(A), diagonalise(A, rounding)
-    noise = tolerance(A) * jnp.max(jnp.diag(fixed).real) * jnp.eye(len(A), dtype=A.dtype)
-    # LAPACK works by columns, so the transpose is the matrix that needs no reordering.
-    is_clean = jnp.isfinite(lapack.cholesky((fixed + noise).T)[-1, -1])
+    is_clean = lapack.factor(_has_cholesky_factor, fixed)
     fixed, is_convex = control.lazy_cond(~is_clean, examine, (fixed, is_clean))
     return with_value(A, fixed), values, vectors, least, is_convex
