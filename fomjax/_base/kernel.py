@@ -20,7 +20,7 @@ from fomjax._base import control
 
 NEWEST_TESTED_JAX = (0, 12)
 IS_WIDELY_TESTED = jax.__version_info__[:2] <= (0, 10)
-"""Whether kernels are also known to take `stored` and large products, which save compilation."""
+"""Whether kernels are also known to take `stored`, which saves compilation."""
 
 
 def is_available() -> bool:

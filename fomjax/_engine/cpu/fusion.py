@@ -27,9 +27,8 @@ from fomjax._tracing.program import Constant, Operation, Program, separate
 
 LARGEST_MATRIX = 2**18
 """The most entries of a matrix in a kernel. Products with larger ones gain from more threads."""
-LARGEST_IN_RUN = 2**21 if kernel.IS_WIDELY_TESTED else LARGEST_MATRIX // 2
-"""The same for a run of operations within a solve. Up to here XLA gives a product with a vector
-one thread wherever it stands, and each that stands alone is compiled alone."""
+LARGEST_IN_RUN = LARGEST_MATRIX // 2
+"""The same for a run within a solve, where a kernel saves less and so threads win sooner."""
 PASS_COST = 4
 """How many entries of a matrix cost as much as one entry of an elementwise result."""
 FEWEST_OPERATIONS = 12
@@ -60,7 +59,7 @@ def largest_matrix(jaxpr: Any) -> float:
     return max(map(_weight, jaxpr.eqns), default=0)
 
 
-def _weight(equation: Any, product_share: float = 1) -> float:
+def _weight(equation: Any) -> float:
     name = equation.primitive.name
     types = [atom.aval for atom in equation.invars]
     if equation.effects or not all(map(_is_plain, types)):
@@ -69,14 +68,14 @@ def _weight(equation: Any, product_share: float = 1) -> float:
         return math.inf
     if name in _NESTED:
         inner = (e for jaxpr in core.jaxprs_in_params(equation.params) for e in jaxpr.eqns)
-        return max((_weight(e, product_share) for e in inner), default=0)
+        return max(map(_weight, inner), default=0)
     if name == "dot_general":
         _, (batched, _) = equation.params["dimension_numbers"]
         ranks = [kind.ndim for kind in types]
         longest = max(max(kind.shape, default=1) for kind in types)
         by_vector = min(ranks) <= 1 and equation.outvars[0].aval.ndim <= 1 and not batched
         fits = by_vector and longest < LONG
-        return product_share * max(kind.size for kind in types) if fits else math.inf
+        return max(kind.size for kind in types) if fits else math.inf
     if name in REDUCTIONS:
         return 0 if types[0].size < LONG else math.inf
     if name in ELEMENTWISE or name in MOVEMENTS:
@@ -131,9 +130,7 @@ def _evaluate(traced: Any, arguments: Sequence[Any]) -> list[Any]:
 
 
 def _is_light(operation: Operation) -> bool:
-    # Here a kernel saves less than it does for a whole solve, so threads win sooner.
-    limit = LARGEST_MATRIX // 2
-    return _weight(operation.equation, limit / LARGEST_IN_RUN) <= limit
+    return _weight(operation.equation) <= LARGEST_IN_RUN
 
 
 def _count(equation: Any) -> int:
