@@ -166,8 +166,7 @@ def test_the_slopes_of_a_path_over_two_devices():
 
 
 def test_what_is_unfinished_is_handed_on(monkeypatch):
-    short = tuple((suits, route._replace(steps=2)) for suits, route in routes.FASTER)
-    monkeypatch.setattr(routes, "FASTER", short)
+    monkeypatch.setattr(routes, "NEWTON", routes.NEWTON._replace(steps=2))
     solution = fom.minimize([functions.least_squares(CANCER, Y), sets.nonnegative()], np.ones(N))
     assert solution.converged and np.array_equal(solution.state.x.tree, solution.x)
     np.testing.assert_allclose(solution.x, nnls(CANCER, Y)[0], atol=1e-5)
