@@ -46,6 +46,16 @@ class Certificate(NamedTuple):
     sizes: Callable[[], tuple[Array, Array]]
     violation: Scalar = 0.0
 
+    def unless_run_away(self) -> Certificate:
+        """Far along a flat direction, rounding swamps the data and any F would pass for 0."""
+
+        def sizes() -> tuple[Array, Array]:
+            data, cancelled = self.sizes()
+            is_swamped = (data > 0) & (tree.epsilon(cancelled) * cancelled > data)
+            return data, jnp.where(is_swamped, 0, cancelled)
+
+        return self._replace(sizes=sizes)
+
 
 def error(certificate: Certificate, tol: Array, stalled: Array) -> Array:
     """The gap over |F|, or over the objective's terms where the dtype cannot tell F from 0."""

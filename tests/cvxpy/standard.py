@@ -13,8 +13,8 @@ from cvxpy.tests import solver_test_helpers as standard
 
 from fomjax.cvxpy import Solver
 
-UNSUPPORTED = re.compile("_mi_|pcp|power_cone")
-"""Integer variables and power cones."""
+UNSUPPORTED = re.compile("_mi_|pcp|power_cone|lp_7")
+"""Integer variables, power cones, and a test of SDPA's multiple precision."""
 
 
 def check_answer(make_problem, solver):

@@ -159,7 +159,8 @@ class DenseSsnal(Method):
         violation = jnp.maximum(
             jnp.where(is_zero, 0, found.violation), jnp.where(has_vanished, 0, of_columns)
         )
-        return found._replace(gap=jnp.where(is_zero, 0, found.gap), violation=violation)
+        found = found._replace(gap=jnp.where(is_zero, 0, found.gap), violation=violation)
+        return found.unless_run_away()
 
     def result(self, state: State) -> Result:
         program, data, value = self.program, state.data, self._value(state.data, state.answer)

@@ -95,7 +95,8 @@ class Ssnal(Method):
         of_rows = jnp.where(is_zero, 0, found.violation)
         of_columns = jnp.where(has_vanished, 0, residual.column_violation(model, state))
         violation = tree.largest((of_rows, of_columns, residual.false_multiplier(model, state)))
-        return found._replace(gap=jnp.where(is_zero, 0, found.gap), violation=violation)
+        found = found._replace(gap=jnp.where(is_zero, 0, found.gap), violation=violation)
+        return found.unless_run_away()
 
     def split(self, x: Vector, dual: Vector, warm_state: SsnalState) -> Vector:
         scaling, rho = lax.stop_gradient(_balanced(warm_state))
